@@ -1,0 +1,50 @@
+// Package limits states every bound on untrusted input. docs/limits.md repeats
+// them for users, and a test keeps the two in step.
+package limits
+
+import "fmt"
+
+// A Limit is the most of something that mtss-oci accepts.
+type Limit struct {
+	Name string
+	Max  int64
+}
+
+// The limits, each well above what real images need.
+var (
+	ManifestBytes  = Limit{"manifest size in bytes", 4 << 20}
+	ConfigBytes    = Limit{"config size in bytes", 8 << 20}
+	ConfigBlocks   = Limit{"config blocks in an image", 10_000}
+	JSONDepth      = Limit{"depth of JSON nesting", 64}
+	IndexEntries   = Limit{"index entries", 256}
+	IndexDepth     = Limit{"depth of nested indexes", 4}
+	Layers         = Limit{"layers in an image", 512}
+	Entries        = Limit{"file entries in an image", 2_000_000}
+	PathBytes      = Limit{"path length in bytes", 4096}
+	XattrBytes     = Limit{"extended attributes of one entry in bytes", 128 << 10}
+	ListingBytes   = Limit{"listing size in bytes", 256 << 20}
+	ExpandedBytes  = Limit{"expanded size of a layer in bytes", 128 << 30}
+	ExpansionRatio = Limit{"expansion ratio of a layer beyond its first GiB", 2000}
+	ZstdWindow     = Limit{"zstd window in bytes", 128 << 20}
+	SignatureBytes = Limit{"signature size in bytes", 4 << 20}
+	AttachedBytes  = Limit{"size of one signature attachment in bytes", 256 << 20}
+	Candidates     = Limit{"candidate signatures", 256}
+	Tolerance      = Limit{"tolerance", 1024}
+	PolicyBytes    = Limit{"policy or manifest file size in bytes", 16 << 20}
+	KeyBytes       = Limit{"key file size in bytes", 1 << 20}
+)
+
+// Check returns an *Error if n is past the limit.
+func (l Limit) Check(n int64) error {
+	if n > l.Max {
+		return &Error{l}
+	}
+	return nil
+}
+
+// Error reports input past a limit.
+type Error struct{ Limit }
+
+func (e *Error) Error() string {
+	return fmt.Sprintf("past the limit on %s, which is %d", e.Name, e.Max)
+}

@@ -1,0 +1,71 @@
+// Package store reads and writes images and their signatures in registries,
+// OCI layouts and Docker archives. Nothing that it returns is trusted, except
+// that content always matches the digest it was asked for by.
+package store
+
+import (
+	"context"
+	"errors"
+	"io"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+)
+
+// ErrNotFound is wrapped by errors for a manifest or blob that does not exist.
+var ErrNotFound = errors.New("not found")
+
+// A Manifest is a manifest or index as it was served. The digest is computed from Raw.
+type Manifest struct {
+	ocispec.Descriptor
+	Raw []byte
+}
+
+// A Repository holds images and signatures. It is safe for concurrent use.
+type Repository interface {
+	Signatures
+	// Name is the normalised repository, such as "docker.io/library/nginx", or "oci:DIR".
+	Name() string
+	// Scope identifies the repository together with the credentials that read
+	// it, so that cached facts are shared only among those who may see them.
+	Scope() string
+	// Manifest fetches by tag or digest.
+	Manifest(ctx context.Context, reference string) (Manifest, error)
+	// Blob streams a blob. It never follows a descriptor's URLs, never yields
+	// more than its size, and fails at the end if the digest is wrong.
+	Blob(ctx context.Context, blob ocispec.Descriptor) (io.ReadCloser, error)
+	// PutBlob stores a blob unless it is there already. It may call open more than once.
+	PutBlob(ctx context.Context, blob ocispec.Descriptor, open func() (io.ReadCloser, error)) error
+	// PutManifest stores a manifest under its digest, and under tag if that is not empty.
+	PutManifest(ctx context.Context, manifest Manifest, tag string) error
+}
+
+// Signatures is where signatures are kept: a repository, or a PATH.mtss file.
+type Signatures interface {
+	// Candidates lists the signatures filed under a subject, which is a
+	// manifest's digest or an Anchor, newest first. A thorough search also finds
+	// those that a registry without the referrers API could not index.
+	Candidates(ctx context.Context, subject digest.Digest, thorough bool) ([]Candidate, error)
+	// Envelope loads a candidate's envelope.
+	Envelope(ctx context.Context, candidate Candidate) ([]byte, error)
+	// Attachment loads a blob that came with a signature.
+	Attachment(ctx context.Context, blob ocispec.Descriptor) ([]byte, error)
+	// Publish files a signature under a manifest and under the anchor of each key.
+	Publish(ctx context.Context, signature Signature, subject ocispec.Descriptor, keys []digest.Digest) error
+}
+
+// A Candidate is something that claims to be a signature.
+type Candidate struct {
+	// Digest identifies it within its store.
+	Digest digest.Digest
+	// Hint is the signer's hint as the store lists it.
+	Hint string
+}
+
+// A Signature is what Publish stores. The store does not look inside it.
+type Signature struct {
+	Envelope    []byte
+	Attachments [][]byte
+	// Hint and Created (RFC 3339) help to order candidates.
+	Hint, Created string
+}

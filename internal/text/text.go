@@ -1,0 +1,45 @@
+// Package text makes names from images and users safe to print.
+package text
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+	"unicode/utf8"
+)
+
+// Escape writes control characters, direction overrides and bytes that are not
+// UTF-8 as Go escapes, so that s stays one line of plain text.
+func Escape(s string) string {
+	var out strings.Builder
+	for len(s) > 0 {
+		r, size := utf8.DecodeRuneInString(s)
+		switch {
+		case r == utf8.RuneError && size == 1:
+			fmt.Fprintf(&out, `\x%02x`, s[0])
+		case strconv.IsPrint(r):
+			out.WriteString(s[:size])
+		default:
+			out.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+		}
+		s = s[size:]
+	}
+	return out.String()
+}
+
+// Clip escapes s and cuts it to about limit bytes.
+func Clip(s string, limit int) string {
+	s = Escape(s)
+	if len(s) <= limit {
+		return s
+	}
+	return strings.ToValidUTF8(s[:limit], "") + "..."
+}
+
+// Count writes "1 change" or "2 changes".
+func Count(n int, noun string) string {
+	if n == 1 {
+		return "1 " + noun
+	}
+	return strconv.Itoa(n) + " " + noun + "s"
+}

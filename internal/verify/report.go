@@ -1,0 +1,50 @@
+package verify
+
+import "github.com/opencontainers/go-digest"
+
+// Status says how an image relates to its signature.
+type Status string
+
+// The statuses, from best to worst.
+const (
+	Intact      Status = "intact"
+	Equivalent  Status = "equivalent"
+	Modified    Status = "modified"
+	Exceeded    Status = "exceeded"
+	Unsigned    Status = "unsigned"
+	Invalid     Status = "invalid"
+	Unsupported Status = "unsupported"
+)
+
+// A Report is the verdict of one policy on one image. Its JSON is a public interface.
+type Report struct {
+	Allowed      bool          `json:"allowed"`
+	Status       Status        `json:"status"`
+	Digest       digest.Digest `json:"digest"`
+	SignedDigest digest.Digest `json:"signedDigest,omitempty"`
+	Policy       string        `json:"policy,omitempty"`
+	// Reason says in one line why the image is denied.
+	Reason  string   `json:"reason,omitempty"`
+	Signers []string `json:"signers,omitempty"`
+	Changes []Change `json:"changes"`
+	// Intact lists the blocks that are still proven intact when the status is Exceeded.
+	Intact []string `json:"intact,omitempty"`
+	Notes  []string `json:"notes"`
+}
+
+// A Change is a changed block with the policy's ruling on it.
+type Change struct {
+	Block     string `json:"block"`
+	Operation string `json:"operation"`
+	Allowed   bool   `json:"allowed"`
+	// Rule names the rule that allows the change.
+	Rule string `json:"rule,omitempty"`
+	// Reason says why the change is not allowed.
+	Reason    string `json:"reason,omitempty"`
+	Suspected bool   `json:"suspected,omitempty"`
+	Detail    string `json:"detail,omitempty"`
+	// Needs lists what a rule must permit to cover the change: Symlink, Executable, Privileged.
+	Needs []string `json:"needs,omitempty"`
+	// Platform is set when the image is an index.
+	Platform string `json:"platform,omitempty"`
+}
