@@ -19,12 +19,12 @@ var (
 	IndexEntries   = Limit{"index entries", 256}
 	IndexDepth     = Limit{"depth of nested indexes", 4}
 	Layers         = Limit{"layers in an image", 512}
-	Entries        = Limit{"file entries in an image", 2_000_000}
+	Entries        = Limit{"file entries in an image", 1_000_000}
 	PathBytes      = Limit{"path length in bytes", 4096}
 	XattrBytes     = Limit{"extended attributes of one entry in bytes", 128 << 10}
-	ListingBytes   = Limit{"listing size in bytes", 256 << 20}
+	ListingBytes   = Limit{"listing size in bytes", 128 << 20}
 	ExpandedBytes  = Limit{"expanded size of a layer in bytes", 128 << 30}
-	ExpansionRatio = Limit{"expansion ratio of a layer beyond its first GiB", 2000}
+	ExpansionRatio = Limit{"expansion ratio of a layer beyond its first GiB", 200}
 	ZstdWindow     = Limit{"zstd window in bytes", 128 << 20}
 	SignatureBytes = Limit{"signature size in bytes", 4 << 20}
 	AttachedBytes  = Limit{"size of one signature attachment in bytes", 256 << 20}
