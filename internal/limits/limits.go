@@ -15,6 +15,7 @@ var (
 	ManifestBytes  = Limit{"manifest size in bytes", 4 << 20}
 	ConfigBytes    = Limit{"config size in bytes", 8 << 20}
 	ConfigBlocks   = Limit{"config blocks in an image", 10_000}
+	DocumentBytes  = Limit{"size of all manifests and configs of an index in bytes", 32 << 20}
 	JSONDepth      = Limit{"depth of JSON nesting", 64}
 	IndexEntries   = Limit{"index entries", 256}
 	IndexDepth     = Limit{"depth of nested indexes", 4}
@@ -31,6 +32,7 @@ var (
 	Candidates     = Limit{"candidate signatures", 256}
 	Tolerance      = Limit{"tolerance", 1024}
 	PolicyBytes    = Limit{"policy or manifest file size in bytes", 16 << 20}
+	BundleBytes    = Limit{"Sigstore bundle size in bytes", 64 << 10}
 	KeyBytes       = Limit{"key file size in bytes", 1 << 20}
 )
 
