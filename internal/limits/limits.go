@@ -30,6 +30,11 @@ var (
 	SignatureBytes = Limit{"signature size in bytes", 4 << 20}
 	AttachedBytes  = Limit{"size of one signature attachment in bytes", 256 << 20}
 	Candidates     = Limit{"candidate signatures", 256}
+	ListPages      = Limit{"pages of a registry's referrer or tag list", 256}
+	ListBytes      = Limit{"size of a registry's referrer or tag list in bytes", 32 << 20}
+	CopyManifests  = Limit{"manifests in one copied image", 4096}
+	ArchiveEntries = Limit{"entries in a Docker archive", 100_000}
+	SidecarItems   = Limit{"signatures and attachments in a .mtss file", 65_536}
 	Tolerance      = Limit{"tolerance", 1024}
 	PolicyBytes    = Limit{"policy or manifest file size in bytes", 16 << 20}
 	BundleBytes    = Limit{"Sigstore bundle size in bytes", 64 << 10}
