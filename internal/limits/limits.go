@@ -12,33 +12,35 @@ type Limit struct {
 
 // The limits, each well above what real images need.
 var (
-	ManifestBytes  = Limit{"manifest size in bytes", 4 << 20}
-	ConfigBytes    = Limit{"config size in bytes", 8 << 20}
-	ConfigBlocks   = Limit{"config blocks in an image", 10_000}
-	DocumentBytes  = Limit{"size of all manifests and configs of an index in bytes", 32 << 20}
-	JSONDepth      = Limit{"depth of JSON nesting", 64}
-	IndexEntries   = Limit{"index entries", 256}
-	IndexDepth     = Limit{"depth of nested indexes", 4}
-	Layers         = Limit{"layers in an image", 512}
-	Entries        = Limit{"file entries in an image", 1_000_000}
-	PathBytes      = Limit{"path length in bytes", 4096}
-	XattrBytes     = Limit{"extended attributes of one entry in bytes", 128 << 10}
-	ListingBytes   = Limit{"listing size in bytes", 128 << 20}
-	ExpandedBytes  = Limit{"expanded size of a layer in bytes", 128 << 30}
-	ExpansionRatio = Limit{"expansion ratio of a layer beyond its first GiB", 200}
-	ZstdWindow     = Limit{"zstd window in bytes", 128 << 20}
-	SignatureBytes = Limit{"signature size in bytes", 4 << 20}
-	AttachedBytes  = Limit{"size of one signature attachment in bytes", 256 << 20}
-	Candidates     = Limit{"candidate signatures", 256}
-	ListPages      = Limit{"pages of a registry's referrer or tag list", 256}
-	ListBytes      = Limit{"size of a registry's referrer or tag list in bytes", 32 << 20}
-	CopyManifests  = Limit{"manifests in one copied image", 4096}
-	ArchiveEntries = Limit{"entries in a Docker archive", 100_000}
-	SidecarItems   = Limit{"signatures and attachments in a .mtss file", 65_536}
-	Tolerance      = Limit{"tolerance", 1024}
-	PolicyBytes    = Limit{"policy or manifest file size in bytes", 16 << 20}
-	BundleBytes    = Limit{"Sigstore bundle size in bytes", 64 << 10}
-	KeyBytes       = Limit{"key file size in bytes", 1 << 20}
+	ManifestBytes    = Limit{"manifest size in bytes", 4 << 20}
+	ConfigBytes      = Limit{"config size in bytes", 8 << 20}
+	ConfigBlocks     = Limit{"config blocks in an image", 10_000}
+	DocumentBytes    = Limit{"size of all manifests and configs of an index in bytes", 32 << 20}
+	JSONDepth        = Limit{"depth of JSON nesting", 64}
+	IndexEntries     = Limit{"index entries", 256}
+	IndexDepth       = Limit{"depth of nested indexes", 4}
+	Layers           = Limit{"layers in an image", 512}
+	Entries          = Limit{"file entries in an image", 1_000_000}
+	PathBytes        = Limit{"path length in bytes", 4096}
+	XattrBytes       = Limit{"extended attributes of one entry in bytes", 128 << 10}
+	ListingBytes     = Limit{"listing size in bytes", 128 << 20}
+	ExpandedBytes    = Limit{"expanded size of a layer in bytes", 128 << 30}
+	ExpansionRatio   = Limit{"expansion ratio of a layer beyond its first GiB", 200}
+	ZstdWindow       = Limit{"zstd window in bytes", 128 << 20}
+	SignatureBytes   = Limit{"signature size in bytes", 4 << 20}
+	AttachedBytes    = Limit{"size of one signature attachment in bytes", 256 << 20}
+	Candidates       = Limit{"candidate signatures", 256}
+	LoadedBytes      = Limit{"size of all attachments of a copied signature in bytes", 1 << 30}
+	TaggedSignatures = Limit{"signatures of one image found only by their tags", 1024}
+	ListPages        = Limit{"pages of a registry's referrer or tag list", 256}
+	ListBytes        = Limit{"size of a registry's referrer or tag list in bytes", 32 << 20}
+	CopyManifests    = Limit{"manifests in one copied image", 4096}
+	ArchiveEntries   = Limit{"entries in a Docker archive", 100_000}
+	SidecarItems     = Limit{"signatures and attachments in a .mtss file", 65_536}
+	Tolerance        = Limit{"tolerance", 1024}
+	PolicyBytes      = Limit{"policy or manifest file size in bytes", 16 << 20}
+	BundleBytes      = Limit{"Sigstore bundle size in bytes", 64 << 10}
+	KeyBytes         = Limit{"key file size in bytes", 1 << 20}
 )
 
 // Check returns an *Error if n is past the limit.

@@ -12,8 +12,16 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 )
 
-// ErrNotFound is wrapped by errors for a manifest or blob that does not exist.
-var ErrNotFound = errors.New("not found")
+var (
+	// ErrNotFound is wrapped by errors for a manifest or blob that does not exist.
+	ErrNotFound = errors.New("not found")
+	// ErrMalformed is wrapped by errors for a candidate or PATH.mtss file that is junk.
+	ErrMalformed = errors.New("not a well-formed signature")
+	// ErrNewerFormat is wrapped by errors for a candidate or PATH.mtss file of a later version.
+	ErrNewerFormat = errors.New("a newer signature format; upgrade mtss-oci")
+	// ErrWrongContent is wrapped by errors for bytes that do not match their digest or size.
+	ErrWrongContent = errors.New("content does not match its digest")
+)
 
 // A Manifest is a manifest or index as it was served. The digest is computed from Raw.
 type Manifest struct {
@@ -44,7 +52,9 @@ type Repository interface {
 type Signatures interface {
 	// Candidates lists the signatures filed under a subject, which is a
 	// manifest's digest or an Anchor, newest first. A thorough search also finds
-	// those that a registry without the referrers API could not index.
+	// those that a registry without the referrers API could not index. If it
+	// fails in part, it returns what it found together with the error. The
+	// caller applies limits.Candidates, after ordering by hint.
 	Candidates(ctx context.Context, subject digest.Digest, thorough bool) ([]Candidate, error)
 	// Envelope loads a candidate's envelope.
 	Envelope(ctx context.Context, candidate Candidate) ([]byte, error)
@@ -58,7 +68,7 @@ type Signatures interface {
 type Candidate struct {
 	// Digest identifies it within its store.
 	Digest digest.Digest
-	// Hint is the signer's hint as the store lists it.
+	// Hint is the signer's hint as the store lists it, or empty if unknown.
 	Hint string
 }
 

@@ -1,0 +1,179 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	_ "crypto/sha256" // go-digest finds its algorithms through package crypto.
+	_ "crypto/sha512"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+const (
+	dockerManifestType = "application/vnd.docker.distribution.manifest.v2+json"
+	dockerIndexType    = "application/vnd.docker.distribution.manifest.list.v2+json"
+
+	// parallel is how many requests one operation has under way.
+	parallel = 8
+)
+
+func isIndex(mediaType string) bool {
+	return mediaType == ocispec.MediaTypeImageIndex || mediaType == dockerIndexType
+}
+
+func isImage(mediaType string) bool {
+	return mediaType == ocispec.MediaTypeImageManifest || mediaType == dockerManifestType
+}
+
+// NewManifest describes the bytes of a manifest or index.
+func NewManifest(mediaType string, raw []byte) Manifest {
+	return Manifest{Descriptor: describe(mediaType, raw), Raw: raw}
+}
+
+func describe(mediaType string, data []byte) ocispec.Descriptor {
+	return ocispec.Descriptor{MediaType: mediaType, Digest: digest.FromBytes(data), Size: int64(len(data))}
+}
+
+// PutBytes stores a blob that is in memory.
+func PutBytes(ctx context.Context, repository Repository, mediaType string, data []byte) (ocispec.Descriptor, error) {
+	blob := describe(mediaType, data)
+	return blob, repository.PutBlob(ctx, blob, opener(data))
+}
+
+func opener(data []byte) func() (io.ReadCloser, error) {
+	return func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(data)), nil }
+}
+
+// readManifest reads and hashes a manifest. If want is set, it must be the digest.
+func readManifest(r io.Reader, servedAs string, want digest.Digest) (Manifest, error) {
+	raw, err := readLimited(r, limits.ManifestBytes)
+	if err != nil {
+		return Manifest{}, err
+	}
+	algorithm := digest.SHA256
+	if want != "" {
+		algorithm = want.Algorithm()
+	}
+	got := algorithm.FromBytes(raw)
+	if want != "" && got != want {
+		return Manifest{}, fmt.Errorf("%w: it hashes to %s", ErrWrongContent, got)
+	}
+	return Manifest{ocispec.Descriptor{MediaType: mediaTypeOf(raw, servedAs), Digest: got, Size: int64(len(raw))}, raw}, nil
+}
+
+// mediaTypeOf prefers what the digest covers to what the server says.
+func mediaTypeOf(raw []byte, servedAs string) string {
+	var shape struct {
+		MediaType         string
+		Manifests, Config json.RawMessage
+	}
+	switch err := json.Unmarshal(raw, &shape); {
+	case err != nil:
+		return servedAs
+	case shape.MediaType != "":
+		return shape.MediaType
+	case shape.Manifests != nil && shape.Config == nil && !isIndex(servedAs):
+		return ocispec.MediaTypeImageIndex
+	case shape.Config != nil && shape.Manifests == nil && !isImage(servedAs):
+		return ocispec.MediaTypeImageManifest
+	}
+	return servedAs
+}
+
+func readLimited(r io.Reader, limit limits.Limit) ([]byte, error) {
+	data, err := io.ReadAll(io.LimitReader(r, limit.Max+1))
+	if err != nil {
+		return nil, err
+	}
+	return data, limit.Check(int64(len(data)))
+}
+
+func isPastLimit(err error) bool {
+	var past *limits.Error
+	return errors.As(err, &past)
+}
+
+// checkDescriptor makes a descriptor's digest safe to put in a URL or a path.
+func checkDescriptor(blob ocispec.Descriptor) error {
+	if blob.Digest.Validate() != nil || blob.Size < 0 {
+		return fmt.Errorf(`bad descriptor: digest "%s", size %d`, text.Clip(blob.Digest.String(), 80), blob.Size)
+	}
+	return nil
+}
+
+func checkManifest(manifest Manifest) error {
+	if err := checkDescriptor(manifest.Descriptor); err != nil {
+		return err
+	}
+	if manifest.Digest.Algorithm().FromBytes(manifest.Raw) != manifest.Digest {
+		return fmt.Errorf("manifest %s: %w", manifest.Digest, ErrWrongContent)
+	}
+	return limits.ManifestBytes.Check(int64(len(manifest.Raw)))
+}
+
+// A checkedReader withholds the last read of a blob whose digest is wrong, so
+// that a caller who stops at the size, without waiting for EOF, is safe too.
+type checkedReader struct {
+	io.Closer
+	ctx      context.Context
+	source   io.Reader
+	want     digest.Digest
+	verifier digest.Verifier
+	left     int64
+	err      error
+}
+
+// checked wraps the source of a blob whose descriptor passed checkDescriptor.
+func checked(ctx context.Context, source io.ReadCloser, blob ocispec.Descriptor) io.ReadCloser {
+	return &checkedReader{Closer: source, ctx: ctx, source: source, want: blob.Digest, verifier: blob.Digest.Verifier(), left: blob.Size}
+}
+
+func (r *checkedReader) Read(p []byte) (n int, err error) {
+	if r.err == nil {
+		r.err = r.ctx.Err()
+	}
+	if r.err != nil {
+		return 0, r.err
+	}
+	if r.left > 0 {
+		n, err = r.source.Read(p[:min(int64(len(p)), r.left)])
+		_, _ = r.verifier.Write(p[:n]) // A hash never fails.
+		r.left -= int64(n)
+	}
+	switch {
+	case r.left == 0 && r.verifier.Verified():
+		r.err = io.EOF
+	case r.left == 0 || err == io.EOF:
+		n, r.err = 0, fmt.Errorf("blob %s: %w", r.want, ErrWrongContent)
+	case err != nil:
+		r.err = fmt.Errorf("blob %s: %w", r.want, err)
+	}
+	return n, r.err
+}
+
+// copyChecked writes the blob that open yields, and fails if it is not that blob.
+func copyChecked(ctx context.Context, w io.Writer, blob ocispec.Descriptor, open func() (io.ReadCloser, error)) error {
+	source, err := open()
+	if err != nil {
+		return err
+	}
+	defer discard(source)
+	_, err = io.Copy(w, checked(ctx, source, blob))
+	return err
+}
+
+// discard closes something whose Close has nothing to report.
+func discard(c io.Closer) { _ = c.Close() }
+
+type readCloser struct {
+	io.Reader
+	io.Closer
+}

@@ -1,0 +1,127 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"time"
+
+	"github.com/gofrs/flock"
+
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+// A folder is an *os.Root, or anywhere.
+type folder interface {
+	Stat(name string) (fs.FileInfo, error)
+	OpenFile(name string, flag int, perm fs.FileMode) (*os.File, error)
+	Rename(from, to string) error
+	Remove(name string) error
+}
+
+// anywhere is the whole file system, for paths that the user gave.
+type anywhere struct{}
+
+func (anywhere) Stat(name string) (fs.FileInfo, error) { return os.Stat(name) }
+func (anywhere) Rename(from, to string) error          { return os.Rename(from, to) }
+func (anywhere) Remove(name string) error              { return os.Remove(name) }
+func (anywhere) OpenFile(name string, flag int, perm fs.FileMode) (*os.File, error) {
+	return os.OpenFile(name, flag, perm)
+}
+
+// openRegular refuses pipes and devices, on which a read could wait for ever.
+func openRegular(in folder, name string) (*os.File, error) {
+	info, err := in.Stat(name)
+	switch {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil, fmt.Errorf("%s: %w", text.Escape(name), ErrNotFound)
+	case err != nil:
+		return nil, clippedError{err}
+	case !info.Mode().IsRegular():
+		return nil, fmt.Errorf("%s is not a regular file", text.Escape(name))
+	}
+	return in.OpenFile(name, os.O_RDONLY, 0)
+}
+
+// A draft is a file that takes its name only once it is whole.
+type draft struct {
+	*os.File
+	in              folder
+	temporary, name string
+}
+
+// newDraft starts a file in dir, which must be on the same file system as name.
+func newDraft(in folder, dir, name string) (*draft, error) {
+	temporary := filepath.Join(dir, ".mtss-"+rand.Text()+".tmp")
+	file, err := in.OpenFile(temporary, os.O_RDWR|os.O_CREATE|os.O_EXCL, 0o666)
+	var cause *fs.PathError
+	if errors.As(err, &cause) {
+		err = fmt.Errorf("cannot write %s: %w", text.Escape(name), cause.Err)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &draft{file, in, temporary, name}, nil
+}
+
+func (d *draft) commit() error {
+	if previous, err := d.in.Stat(d.name); err == nil {
+		_ = d.Chmod(previous.Mode().Perm()) // Not every file system has modes.
+	}
+	if err := cmp.Or(d.Sync(), d.Close()); err != nil {
+		return err
+	}
+	return d.in.Rename(d.temporary, d.name)
+}
+
+// abandon does nothing after a commit.
+func (d *draft) abandon() {
+	discard(d)
+	_ = d.in.Remove(d.temporary)
+}
+
+// replaceFile writes a file whole or not at all.
+func replaceFile(in folder, dir, name string, write func(io.Writer) error) error {
+	d, err := newDraft(in, dir, name)
+	if err != nil {
+		return err
+	}
+	defer d.abandon()
+	if err := write(d); err != nil {
+		return err
+	}
+	return d.commit()
+}
+
+// withLock runs work while holding a lock file, which it removes afterwards.
+// The lock is the kernel's, so a crash does not leave it held.
+func withLock(ctx context.Context, path string, work func() error) error {
+	for {
+		if info, err := os.Lstat(path); err == nil && (!info.Mode().IsRegular() || info.Size() > 0) {
+			return fmt.Errorf("%s is in the way of a lock file; move it", text.Escape(path))
+		}
+		lock := flock.New(path)
+		if _, err := lock.TryLockContext(ctx, 5*time.Millisecond); err != nil {
+			return fmt.Errorf("cannot lock %s: %w", text.Escape(path), err)
+		}
+		held, err := lock.Stat()
+		if err != nil {
+			discard(lock)
+			return err
+		}
+		// The previous holder may have removed the file that was just locked.
+		if named, err := os.Stat(path); err == nil && os.SameFile(held, named) {
+			err := work()
+			_ = os.Remove(path) // Windows keeps an open file, which does no harm.
+			discard(lock)
+			return err
+		}
+		discard(lock)
+	}
+}

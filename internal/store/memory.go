@@ -1,0 +1,124 @@
+package store
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"io"
+	"slices"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+type memory struct {
+	artifacts
+	name, scope string
+
+	mu        sync.RWMutex
+	blobs     map[digest.Digest][]byte
+	manifests map[string]Manifest // by digest and by tag
+	referring map[digest.Digest][]ocispec.Descriptor
+}
+
+// NewMemory returns an empty repository in memory, with a scope of its own.
+func NewMemory(name string) Repository {
+	m := &memory{
+		name: name, scope: name + " " + rand.Text(),
+		blobs: map[digest.Digest][]byte{}, manifests: map[string]Manifest{}, referring: map[digest.Digest][]ocispec.Descriptor{},
+	}
+	m.content = m
+	return m
+}
+
+func (m *memory) Name() string  { return m.name }
+func (m *memory) Scope() string { return m.scope }
+
+func (m *memory) Manifest(_ context.Context, reference string) (Manifest, error) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	manifest, ok := m.manifests[reference]
+	if !ok {
+		return Manifest{}, fmt.Errorf("%s: manifest %s: %w", m.name, text.Clip(reference, 200), ErrNotFound)
+	}
+	manifest.Raw = bytes.Clone(manifest.Raw)
+	return manifest, nil
+}
+
+func (m *memory) Blob(ctx context.Context, blob ocispec.Descriptor) (io.ReadCloser, error) {
+	if err := checkDescriptor(blob); err != nil {
+		return nil, err
+	}
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	data, ok := m.blobs[blob.Digest]
+	if !ok {
+		return nil, fmt.Errorf("%s: blob %s: %w", m.name, blob.Digest, ErrNotFound)
+	}
+	return checked(ctx, io.NopCloser(bytes.NewReader(data)), blob), nil
+}
+
+func (m *memory) PutBlob(ctx context.Context, blob ocispec.Descriptor, open func() (io.ReadCloser, error)) error {
+	m.mu.RLock()
+	_, present := m.blobs[blob.Digest]
+	m.mu.RUnlock()
+	if err := checkDescriptor(blob); err != nil || present {
+		return err
+	}
+	var data bytes.Buffer
+	if err := copyChecked(ctx, &data, blob, open); err != nil {
+		return err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.blobs[blob.Digest] = data.Bytes()
+	return nil
+}
+
+func (m *memory) PutManifest(ctx context.Context, manifest Manifest, tag string) error {
+	if err := cmp.Or(ctx.Err(), checkManifest(manifest)); err != nil {
+		return err
+	}
+	stored, err := readManifest(bytes.NewReader(manifest.Raw), manifest.MediaType, manifest.Digest)
+	if err != nil {
+		return err
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	m.manifests[stored.Digest.String()] = stored
+	if tag != "" {
+		m.manifests[tag] = stored
+	}
+	return nil
+}
+
+func (m *memory) referrers(_ context.Context, subject digest.Digest, _ bool) ([]ocispec.Descriptor, error) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return slices.Clone(m.referring[subject]), nil
+}
+
+func (m *memory) putAnchor(ctx context.Context, anchor Manifest, _ digest.Digest) error {
+	return m.PutManifest(ctx, anchor, "")
+}
+
+func (m *memory) putReferrers(ctx context.Context, referrers []referrer) error {
+	for _, r := range referrers {
+		if err := m.PutManifest(ctx, r.Manifest, ""); err != nil {
+			return err
+		}
+	}
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, r := range referrers {
+		if !lists(m.referring[r.subject], r.Digest) {
+			m.referring[r.subject] = append(m.referring[r.subject], r.Descriptor)
+		}
+	}
+	return nil
+}

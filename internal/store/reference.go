@@ -1,0 +1,187 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"net"
+	"net/netip"
+	"strconv"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+const (
+	dockerHub    = "docker.io"
+	maxNameBytes = 255
+	maxTagBytes  = 128
+
+	digits       = "0123456789"
+	lowerAlnum   = "abcdefghijklmnopqrstuvwxyz" + digits
+	alphanumeric = "ABCDEFGHIJKLMNOPQRSTUVWXYZ" + lowerAlnum
+)
+
+// A Reference names an image in a registry.
+type Reference struct {
+	// Repository is normalised. Tag is empty if none was written.
+	Repository, Tag string
+	Digest          digest.Digest
+}
+
+// ParseReference parses [HOST/]PATH[:TAG][@DIGEST] as a container runtime does.
+func ParseReference(s string) (Reference, error) {
+	reference, err := parseReference(s)
+	if err != nil {
+		return Reference{}, fmt.Errorf(`"%s" is not an image reference: %w`, text.Clip(s, 200), err)
+	}
+	return reference, nil
+}
+
+func parseReference(s string) (reference Reference, err error) {
+	s, pinned, hasDigest := strings.Cut(s, "@")
+	if hasDigest {
+		if reference.Digest, err = digest.Parse(pinned); err != nil {
+			return reference, errors.New("a digest is sha256: and 64 lower-case hex digits")
+		}
+	}
+	if colon := strings.LastIndexByte(s, ':'); colon > strings.LastIndexByte(s, '/') {
+		s, reference.Tag = s[:colon], s[colon+1:]
+		if !validTag(reference.Tag) {
+			return reference, errors.New("a tag is up to 128 letters, digits and _.- and starts with neither . nor -")
+		}
+	}
+	reference.Repository, err = normalize(s)
+	return reference, err
+}
+
+// Identifier is what to fetch: the digest, else the tag, else "latest".
+func (r Reference) Identifier() string {
+	switch {
+	case r.Digest != "":
+		return r.Digest.String()
+	case r.Tag != "":
+		return r.Tag
+	}
+	return "latest"
+}
+
+// String writes the reference with its normalised repository.
+func (r Reference) String() string {
+	s := r.Repository
+	if r.Tag != "" {
+		s += ":" + r.Tag
+	}
+	if r.Digest != "" {
+		s += "@" + r.Digest.String()
+	}
+	return s
+}
+
+// Normalize gives every spelling of a repository one name, such as
+// "docker.io/library/nginx". Its result normalises to itself.
+func Normalize(repository string) (string, error) {
+	normal, err := normalize(repository)
+	if err != nil {
+		return "", fmt.Errorf(`"%s" is not a repository name: %w`, text.Clip(repository, 200), err)
+	}
+	return normal, nil
+}
+
+func normalize(repository string) (string, error) {
+	host, path := splitHost(repository)
+	host, err := normalizeHost(host)
+	if err != nil {
+		return "", err
+	}
+	if host == dockerHub && !strings.Contains(path, "/") {
+		path = "library/" + path
+	}
+	if err := checkPath(path); err != nil {
+		return "", err
+	}
+	return host + "/" + path, nil
+}
+
+// splitHost applies Docker's rule for telling a host from the start of a path.
+func splitHost(repository string) (host, path string) {
+	first, rest, found := strings.Cut(repository, "/")
+	if found && (strings.ContainsAny(first, ".:") || first == "localhost" || first != strings.ToLower(first)) {
+		return first, rest
+	}
+	return dockerHub, repository
+}
+
+func normalizeHost(authority string) (string, error) {
+	errHost := errors.New("the registry must be HOST or HOST:PORT, with no scheme")
+	host, port := authority, uint64(443)
+	if colon := strings.LastIndexByte(authority, ':'); colon > strings.LastIndexByte(authority, ']') {
+		var err error
+		if port, err = strconv.ParseUint(authority[colon+1:], 10, 16); err != nil || port == 0 {
+			return "", errHost
+		}
+		host = authority[:colon]
+	}
+	if strings.HasPrefix(host, "[") && strings.HasSuffix(host, "]") {
+		address, err := netip.ParseAddr(host[1 : len(host)-1])
+		if err != nil || !address.Is6() || address.Zone() != "" {
+			return "", errHost
+		}
+		if host = address.Unmap().String(); !address.Is4In6() {
+			host = "[" + host + "]"
+		}
+	} else {
+		host = strings.TrimSuffix(host, ".")
+		for label := range strings.SplitSeq(host, ".") {
+			if label == "" || !consistsOf(label, alphanumeric+"-_") || len(host) > maxNameBytes {
+				return "", errHost
+			}
+		}
+		host = strings.ToLower(host)
+	}
+	// A one-word host keeps its port, or it would read as a Docker Hub user.
+	oneWord := !strings.ContainsAny(host, ".:") && host != "localhost"
+	if oneWord || port != 443 && port != 80 {
+		return host + ":" + strconv.FormatUint(port, 10), nil
+	}
+	switch host {
+	case "index.docker.io", "registry-1.docker.io", "registry.hub.docker.com":
+		return dockerHub, nil
+	}
+	return host, nil
+}
+
+func checkPath(path string) error {
+	if len(path) > maxNameBytes {
+		return fmt.Errorf("the path is longer than %d bytes", maxNameBytes)
+	}
+	for part := range strings.SplitSeq(path, "/") {
+		if part == "" || !consistsOf(part, lowerAlnum+"._-") || strings.Trim(part, "._-") != part {
+			return errors.New("each part of the path is lower-case letters and digits, joined by . _ or -")
+		}
+	}
+	return nil
+}
+
+func validTag(tag string) bool {
+	return tag != "" && len(tag) <= maxTagBytes && consistsOf(tag, alphanumeric+"_.-") && tag[0] != '.' && tag[0] != '-'
+}
+
+func consistsOf(s, alphabet string) bool { return strings.Trim(s, alphabet) == "" }
+
+// hostname drops the port and an IPv6 address's brackets.
+func hostname(authority string) string {
+	if host, _, err := net.SplitHostPort(authority); err == nil {
+		return host
+	}
+	return strings.Trim(authority, "[]")
+}
+
+func isLoopback(authority string) bool {
+	host := strings.TrimSuffix(strings.ToLower(hostname(authority)), ".")
+	if address, err := netip.ParseAddr(host); err == nil {
+		return address.IsLoopback()
+	}
+	return host == "localhost"
+}
