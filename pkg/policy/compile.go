@@ -1,0 +1,197 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/text"
+	"github.com/mtss-oci/mtss-oci/pkg/layers"
+)
+
+// A Policy is a checked Spec. It is immutable and safe for concurrent use.
+type Policy struct {
+	spec             Spec
+	images, excluded imageSet
+	rules            []rule
+	validations      []validation
+
+	repository, bases imageSet
+	maxAge            time.Duration
+	revoked           map[string]bool
+}
+
+// Compile checks a spec and prepares it for use. It reads no key. The error
+// joins one *FieldError for each mistake.
+func Compile(spec Spec) (*Policy, error) {
+	p := &Policy{spec: *spec.DeepCopy()}
+	s := &p.spec
+	var c checker
+
+	p.images = c.imageSet("spec.images", s.Images, 1, 256)
+	p.excluded = c.imageSet("spec.excludeImages", s.ExcludeImages, 0, 256)
+	if _, err := metav1.LabelSelectorAsSelector(s.NamespaceSelector); err != nil {
+		c.fail("spec.namespaceSelector", "%s", text.Clip(err.Error(), 300))
+	}
+	if s.Mode == "" {
+		s.Mode = Enforce
+	}
+	oneOf(&c, "spec.mode", s.Mode, Enforce, Warn, Audit)
+
+	c.signers("spec.signers", s.Signers)
+	if s.Threshold == 0 {
+		s.Threshold = 1
+	}
+	if s.Threshold < 1 || s.Threshold > max(len(s.Signers), 1) {
+		c.fail("spec.threshold", "it must be between 1 and the number of signers, which is %d", len(s.Signers))
+	}
+
+	p.rules = c.rules(s.Allow)
+	c.notNegative("spec.maxChanges", s.MaxChanges)
+	p.validations = c.validations(s.Validations)
+	c.references("spec.signatureRepositories", s.SignatureRepositories, 8, false)
+	c.references("spec.originals", s.Originals, 32, true)
+	if s.Rebase != nil {
+		p.bases = c.imageSet("spec.rebase.repositories", s.Rebase.Repositories, 1, 8)
+		c.signers("spec.rebase.signers", s.Rebase.Signers)
+	}
+	p.compileClaims(&c)
+
+	if err := errors.Join(c.problems...); err != nil {
+		return nil, err
+	}
+	return p, nil
+}
+
+// Spec returns a copy of the spec with its defaults filled in.
+func (p *Policy) Spec() Spec { return *p.spec.DeepCopy() }
+
+// Matches reports whether the policy applies to a normalised repository name,
+// such as "docker.io/library/nginx".
+func (p *Policy) Matches(repository string) bool {
+	return p.images.match(repository) && !p.excluded.match(repository)
+}
+
+// maxRules lets a set of rules be one word.
+const maxRules = 64
+
+func (c *checker) rules(specs []Rule) []rule {
+	if !c.count("spec.allow", len(specs), 0, maxRules) {
+		return nil
+	}
+	rules := make([]rule, len(specs))
+	names := map[string]bool{}
+	for i := range specs {
+		spec, path := &specs[i], item("spec.allow", i)
+		c.name(path, &spec.Name, names)
+		c.notNegative(path+".maxChanges", spec.MaxChanges)
+		r := rule{
+			Rule:   spec,
+			blocks: c.blockSet(path+".blocks", spec.Blocks, 1, parseBlocksPattern),
+			except: c.blockSet(path+".except", spec.Except, 0, parseBlockPattern),
+		}
+		// An empty list is refused because leaving it out means the opposite.
+		if spec.Operations != nil && c.count(path+".operations", len(spec.Operations), 1, 4) {
+			for j, operation := range spec.Operations {
+				oneOf(c, item(path+".operations", j), operation, allOperations()...)
+			}
+		}
+		c.count(path+".permit", len(spec.Permit), 0, 3)
+		for j, permit := range spec.Permit {
+			if oneOf(c, item(path+".permit", j), permit, allPermits[:]...) {
+				r.permit |= 1 << slices.Index(allPermits[:], permit)
+			}
+		}
+		if spec.SignedBy != nil {
+			c.signers(path+".signedBy", spec.SignedBy)
+		}
+		if r.operations = spec.Operations; r.operations == nil {
+			r.operations = allOperations()
+		}
+		rules[i] = r
+	}
+	return rules
+}
+
+func allOperations() []layers.Operation {
+	return []layers.Operation{layers.Add, layers.Modify, layers.Remove, layers.Redact}
+}
+
+func (c *checker) blockSet(path string, patterns []string, least int, parse func(string) (blockPattern, error)) blockSet {
+	if !c.count(path, len(patterns), least, 1024) {
+		return blockSet{}
+	}
+	var parsed []blockPattern
+	for i, pattern := range patterns {
+		if !c.length(item(path, i), pattern, 8192) {
+			continue
+		}
+		if p, err := parse(pattern); c.ok(item(path, i), err) {
+			parsed = append(parsed, p)
+		}
+	}
+	return newBlockSet(parsed)
+}
+
+func (c *checker) imageSet(path string, patterns []string, least, most int) imageSet {
+	if !c.count(path, len(patterns), least, most) {
+		return nil
+	}
+	var set imageSet
+	for i, pattern := range patterns {
+		set = append(set, c.imagePattern(item(path, i), pattern)...)
+	}
+	return set
+}
+
+func (c *checker) imagePattern(path, pattern string) imageSet {
+	if !c.length(path, pattern, 512) {
+		return nil
+	}
+	if g, err := parseImagePattern(pattern); c.ok(path, err) {
+		return imageSet{g}
+	}
+	return nil
+}
+
+// references checks names of repositories or, if identified, of images.
+func (c *checker) references(path string, references []string, most int, identified bool) {
+	if !c.count(path, len(references), 0, most) {
+		return
+	}
+	for i, reference := range references {
+		if isLocal(reference) || !c.length(item(path, i), reference, 512) {
+			continue
+		}
+		repository := withoutIdentifier(reference)
+		_, err := normalizeImagePattern(repository)
+		switch {
+		case err != nil || strings.Contains(reference, "*"):
+			c.fail(item(path, i), "%s does not name a repository; write it in full, such as registry.example.com/vendor/app", quote(reference))
+		case !identified && repository != reference:
+			c.fail(item(path, i), "%s must have no tag or digest", quote(reference))
+		case identified:
+			c.shaped(item(path, i), reference[len(repository):], 512, `^(:\w[\w.-]{0,127})?(@sha256:[0-9a-f]{64})?$`, "a tag or a sha256 digest")
+		}
+	}
+}
+
+// isLocal recognises the targets that only the command line can open.
+func isLocal(reference string) bool {
+	return strings.HasPrefix(reference, "oci:") || strings.HasPrefix(reference, "docker-archive:")
+}
+
+func item(path string, index int) string { return fmt.Sprintf("%s[%d]", path, index) }
+
+// quote makes a string from a policy or signature safe to print.
+func quote(s string) string {
+	if len(s) > 200 {
+		s = s[:200] + "..."
+	}
+	return strconv.Quote(s)
+}

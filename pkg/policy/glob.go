@@ -1,0 +1,161 @@
+package policy
+
+import (
+	"errors"
+	"fmt"
+	"strconv"
+	"strings"
+)
+
+// A glob matches names against *, ** and literal bytes, in one pass over the name.
+//
+// After its literal prefix it is a Shift-And automaton: bit i of the state is
+// set when i literal bytes have matched, and a wildcard lets a bit stay set.
+type glob struct {
+	prefix string
+	// exact means that there is no wildcard; open, that anything may follow the prefix.
+	exact, open bool
+
+	class   [256]uint16 // a byte's row in advance; row 0 is empty
+	advance []uint64    // for each row, the bits that the byte can set
+	stay    []uint64    // bits followed by any wildcard
+	cross   []uint64    // bits followed by a wildcard that matches "/"
+	skip    []uint64    // bits followed by the "**/" of "/**/", which may match nothing
+	last    int
+}
+
+// A token is a literal byte or a wildcard.
+type token int16
+
+const (
+	star     token = -1
+	starStar token = -2
+)
+
+// tokenize resolves escapes and refuses the syntax of other glob languages.
+func tokenize(pattern string) ([]token, error) {
+	tokens := make([]token, 0, len(pattern))
+	for i := 0; i < len(pattern); i++ {
+		switch c, rest := pattern[i], pattern[i:]; {
+		case strings.HasPrefix(rest, "***"):
+			return nil, errors.New("*** has no meaning; write * or **")
+		case strings.HasPrefix(rest, "**"):
+			tokens = append(tokens, starStar)
+			i++
+		case c == '*':
+			tokens = append(tokens, star)
+		case c == '\\':
+			literal, size, err := unescape(rest)
+			if err != nil {
+				return nil, err
+			}
+			tokens = append(tokens, token(literal))
+			i += size - 1
+		case strings.HasPrefix(rest, "${"):
+			return nil, errors.New("variables such as ${NAME} are not expanded; write the value")
+		case c == '{' || c == '}':
+			return nil, fmt.Errorf(`{a,b} is not supported; write one pattern for each, or \%c for the character itself`, c)
+		case c == '?' || c == '[' || c == ']':
+			return nil, fmt.Errorf(`the only wildcards are * and **; write \%c for the character itself`, c)
+		case c < ' ' || c == 0x7f || c == ' ' && (i == 0 || i == len(pattern)-1):
+			return nil, fmt.Errorf(`it has a stray space or control character; remove it, or write \x%02x if the name has one`, c)
+		default:
+			tokens = append(tokens, token(c))
+		}
+	}
+	return tokens, nil
+}
+
+func unescape(s string) (literal byte, size int, err error) {
+	if len(s) >= 2 && strings.IndexByte(`*?[]{}\`, s[1]) >= 0 {
+		return s[1], 2, nil
+	}
+	if len(s) >= 4 && s[1] == 'x' {
+		if value, err := strconv.ParseUint(s[2:4], 16, 8); err == nil {
+			return byte(value), 4, nil
+		}
+	}
+	return 0, 0, errors.New(`a backslash must be followed by one of *?[]{}\ or by xNN; paths use /, and \\ is a backslash`)
+}
+
+// newGlob builds the matcher. Unless segments is set, * matches "/" too.
+func newGlob(tokens []token, segments bool) *glob {
+	var prefix []byte
+	for len(tokens) > 0 && tokens[0] >= 0 {
+		prefix, tokens = append(prefix, byte(tokens[0])), tokens[1:]
+	}
+	g := &glob{prefix: string(prefix), exact: len(tokens) == 0}
+	g.open = len(tokens) == 1 && (tokens[0] == starStar || !segments)
+	if g.exact || g.open {
+		return g
+	}
+
+	words := len(tokens)/64 + 1
+	g.advance = make([]uint64, words)
+	g.stay, g.cross, g.skip = make([]uint64, words), make([]uint64, words), make([]uint64, words)
+	set := func(bits []uint64, i int) { bits[i/64] |= 1 << (i % 64) }
+	afterSlash := strings.HasSuffix(g.prefix, "/")
+	for i := 0; i < len(tokens); i++ {
+		t := tokens[i]
+		if t >= 0 {
+			if g.class[t] == 0 {
+				g.class[t] = uint16(len(g.advance) / words)
+				g.advance = append(g.advance, make([]uint64, words)...)
+			}
+			g.last++
+			set(g.advance[int(g.class[t])*words:], g.last)
+			afterSlash = t == '/'
+			continue
+		}
+		if segments && afterSlash && t == starStar && i+1 < len(tokens) && tokens[i+1] == '/' {
+			if i+3 < len(tokens) && tokens[i+2] == starStar && tokens[i+3] == '/' {
+				i++ // "/**/**/" is "/**/", and one skip never has to follow another
+				continue
+			}
+			set(g.skip, g.last)
+		}
+		set(g.stay, g.last)
+		if t == starStar || !segments {
+			set(g.cross, g.last)
+		}
+	}
+	return g
+}
+
+func (g *glob) match(name string) bool {
+	rest, found := strings.CutPrefix(name, g.prefix)
+	switch {
+	case !found:
+		return false
+	case g.exact:
+		return rest == ""
+	case g.open:
+		return true
+	}
+
+	var small [4]uint64
+	words := len(g.stay)
+	state := small[:min(words, len(small))]
+	if words > len(small) {
+		state = make([]uint64, words)
+	}
+	state[0] = 1 | (g.skip[0]&1)<<1
+	for i := range len(rest) {
+		advance, stay := g.advance[int(g.class[rest[i]])*words:], g.stay
+		if rest[i] == '/' {
+			stay = g.cross
+		}
+		var carry, skipCarry, alive uint64
+		for w, bits := range state {
+			entered := (bits<<1 | carry) & advance[w]
+			skipped := entered & g.skip[w]
+			state[w] = entered | skipped<<1 | skipCarry | bits&stay[w]
+			carry, skipCarry = bits>>63, skipped>>63
+			alive |= state[w]
+		}
+		if alive == 0 {
+			return false
+		}
+	}
+	return state[g.last/64]>>(g.last%64)&1 == 1
+}
