@@ -1,0 +1,180 @@
+package layers
+
+import (
+	"crypto/sha256"
+	"encoding/json"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+)
+
+// A setting is the value of one config block.
+type setting struct {
+	place place
+	value string
+}
+
+// A place tells apart values that would otherwise look alike, such as a field
+// that runtimes read and one of the same name where they do not look.
+type place byte
+
+const (
+	placeText     place = iota // a variable, label or annotation
+	placeUnset                 // an Env entry with no "="
+	placeInner                 // a field of the config's "config" object
+	placeOuter                 // a top-level field of the config
+	placeManifest              // a field of the manifest
+)
+
+// sum = SHA-256(place || value)
+func (s setting) sum() [32]byte { return sha256.Sum256(append([]byte{byte(s.place)}, s.value...)) }
+
+// settings maps block names to their values.
+type settings map[string]setting
+
+// The spelling of known fields, and the fields that are not config blocks.
+var (
+	innerFields = []string{"User", "ExposedPorts", "Entrypoint", "Cmd", "Volumes", "WorkingDir", "StopSignal",
+		"StopTimeout", "Healthcheck", "Shell", "OnBuild", "ArgsEscaped"}
+	outerFields  = []string{"architecture", "os", "os.version", "os.features", "variant", "author"}
+	innerSkipped = []string{"Env", "Labels", "Hostname", "Domainname", "AttachStdin", "AttachStdout", "AttachStderr",
+		"Tty", "OpenStdin", "StdinOnce", "Image", "NetworkDisabled", "MacAddress"}
+	outerSkipped = []string{"config", "rootfs", "created", "history", "container", "container_config", "docker_version",
+		"id", "parent", "comment", "Size", "throwaway", "layer_id", "parent_id",
+		"moby.buildkit.cache.v0", "moby.buildkit.buildinfo.v1"}
+	// Builders write these about themselves.
+	bookkeepingBlocks = []string{"label:io.buildah.version", "annotation:" + ocispec.AnnotationCreated,
+		"annotation:" + ocispec.AnnotationBaseImageDigest, "annotation:" + ocispec.AnnotationBaseImageName}
+)
+
+// configFile holds the fields that have a meaning of their own.
+type configFile struct {
+	ocispec.Platform
+	Config struct {
+		Env    []string
+		Labels map[string]string
+	} `json:"config"`
+	RootFS *struct {
+		Type    string          `json:"type"`
+		DiffIDs []digest.Digest `json:"diff_ids"`
+	} `json:"rootfs"`
+}
+
+type fields map[string]json.RawMessage
+
+// addConfig adds the blocks of an image config.
+func (s settings) addConfig(data []byte, config configFile) error {
+	var outer fields
+	var wrapper struct {
+		Inner fields `json:"config"`
+	}
+	if err := json.Unmarshal(data, &outer); err != nil {
+		return err
+	}
+	if err := json.Unmarshal(data, &wrapper); err != nil {
+		return err
+	}
+	for _, variable := range config.Config.Env {
+		if name, value, assigned := strings.Cut(variable, "="); assigned {
+			s["env:"+name] = setting{placeText, value}
+		} else {
+			s["env:"+name] = setting{place: placeUnset}
+		}
+	}
+	labels, err := labelsOf(config, wrapper.Inner)
+	if err != nil {
+		return err
+	}
+	s.addTexts("label:", labels)
+	if err := s.addFields(wrapper.Inner, placeInner, innerFields, innerSkipped); err != nil {
+		return err
+	}
+	if s["config:ArgsEscaped"].place == placeInner && config.OS != "windows" {
+		delete(s, "config:ArgsEscaped")
+	}
+	return s.addFields(outer, placeOuter, outerFields, outerSkipped)
+}
+
+// labelsOf returns the labels as Go merges them, unless one spelling of the
+// field overrides another.
+func labelsOf(config configFile, inner fields) (map[string]string, error) {
+	for name, raw := range inner {
+		if fold(name) != "LABELS" {
+			continue
+		}
+		var labels map[string]string
+		if err := json.Unmarshal(raw, &labels); err != nil {
+			return nil, err
+		}
+		for key, value := range labels {
+			if merged, kept := config.Config.Labels[key]; !kept || merged != value {
+				return nil, unsupported("it is ambiguous: two Labels fields disagree about %.100q", key)
+			}
+		}
+	}
+	return config.Config.Labels, nil
+}
+
+func (s settings) addTexts(kind string, values map[string]string) {
+	for key, value := range values {
+		if !slices.Contains(bookkeepingBlocks, kind+key) {
+			s[kind+key] = setting{placeText, value}
+		}
+	}
+}
+
+func (s settings) addFields(object fields, at place, known, skipped []string) error {
+	for name, raw := range object {
+		sameField := func(other string) bool { return strings.EqualFold(name, other) }
+		if slices.ContainsFunc(skipped, sameField) {
+			continue
+		}
+		if i := slices.IndexFunc(known, sameField); i >= 0 {
+			name = known[i]
+		}
+		value, err := fieldValue(name, raw)
+		if err != nil {
+			return err
+		}
+		if err := s.addField(name, setting{at, value}); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (s settings) addField(name string, field setting) error {
+	if field.value == "" {
+		return nil
+	}
+	if _, taken := s["config:"+name]; taken {
+		return unsupported("it is ambiguous: the field %.100q appears at two levels", name)
+	}
+	s["config:"+name] = field
+	return nil
+}
+
+func fieldValue(name string, raw json.RawMessage) (string, error) {
+	if name != "Volumes" && name != "ExposedPorts" {
+		return canonicalJSON(raw)
+	}
+	var set map[string]struct{}
+	if err := json.Unmarshal(raw, &set); err != nil || len(set) == 0 {
+		return "", err
+	}
+	return compactJSON(set)
+}
+
+// mayBeLost reports whether tools drop this block when they convert an image.
+// Kubernetes reads none of these.
+func mayBeLost(block string) bool {
+	if key, ok := strings.CutPrefix(block, "annotation:"); ok {
+		return !ActsOnRuntime(key)
+	}
+	return slices.Contains([]string{"config:Healthcheck", "config:Shell", "config:OnBuild", "config:variant"}, block)
+}
+
+// defaultPath is what runtimes use when PATH is missing, and what BuildKit writes in its place.
+var defaultPath = setting{placeText, "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"}

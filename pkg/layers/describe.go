@@ -1,0 +1,262 @@
+package layers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/wire"
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+)
+
+// Options say how much change a record can locate.
+type Options struct {
+	// Tolerance is the most config blocks and layers that may change.
+	Tolerance int
+	// FileTolerance is the most files of one rebuilt layer that are located
+	// exactly. With 0 no layer is read, and changes name layers.
+	FileTolerance int
+	// Folder makes each changed file, and not its layer, count against Tolerance.
+	Folder bool
+	// Redactable lets anyone remove files, variables and labels without a trace.
+	Redactable bool
+	// Base is the image that the target was built on, if it may be swapped for another.
+	Base *Target
+}
+
+// A Description is what a signature has to carry.
+type Description struct {
+	// Record is the part to sign.
+	Record []byte
+	// Disclosure goes unsigned with a redactable record, and is empty otherwise.
+	Disclosure []byte
+	// Attachments are fetched by digest, and only when layers differ.
+	Attachments [][]byte
+	// Notes say where the record is coarser than the options asked for.
+	Notes []string
+}
+
+// Describe reads a target and returns its record.
+func Describe(ctx context.Context, source Source, target *Target, options Options) (*Description, error) {
+	for _, d := range []int{options.Tolerance, options.FileTolerance} {
+		if d < 0 || limits.Tolerance.Check(int64(d)) != nil {
+			return nil, fmt.Errorf("a tolerance must be from 0 to %d", limits.Tolerance.Max)
+		}
+	}
+	d := &describer{Options: options, source: source}
+	signed, shown := record{Folder: options.Folder}, disclosure{}
+	var err error
+	if signed.Digest, shown.Digest, err = newSealed(target.digest, options.Redactable); err != nil {
+		return nil, err
+	}
+	for _, image := range target.images {
+		original, err := d.describe(ctx, image)
+		if err != nil {
+			return nil, err
+		}
+		signed.Images, shown.Images = append(signed.Images, *original.signed), append(shown.Images, original.disclosed)
+	}
+	if d.result.Record, err = wire.Marshal(signed); err == nil && options.Redactable {
+		d.result.Disclosure, err = wire.Marshal(shown)
+	}
+	return &d.result, err
+}
+
+type describer struct {
+	Options
+	source Source
+	result Description
+}
+
+func (d *describer) describe(ctx context.Context, image *Image) (o *Original, err error) {
+	signed := &imageRecord{
+		Platform: image.platform, ListedAs: image.listedAs, Directives: image.directives,
+		Blocks: slices.Sorted(maps.Keys(image.settings)), Spare: map[string][32]byte{},
+	}
+	o = &Original{signed: signed}
+	if signed.BaseLayers, err = baseLayers(image, d.Base); err != nil {
+		return nil, err
+	}
+	if signed.Manifest, o.disclosed.Manifest, err = newSealed(image.digest, d.Redactable); err != nil {
+		return nil, err
+	}
+	var blocks []mtss.Block
+	var fixed []int
+	for n, name := range signed.Blocks {
+		blocks = append(blocks, mtss.Block{Name: name, Sum: image.settings[name].sum()})
+		if mayBeLost(name) {
+			signed.Spare[name] = blocks[n].Sum
+		}
+		if !hasPrefix(name, "env:", "label:") {
+			fixed = append(fixed, n)
+		}
+	}
+	for n, layer := range image.layers {
+		identity, shown, err := newSealed(identify(layer), d.Redactable)
+		if err != nil {
+			return nil, err
+		}
+		signed.Layers, o.disclosed.Layers = append(signed.Layers, identity), append(o.disclosed.Layers, shown)
+		sum, err := identity.sum()
+		if err != nil {
+			return nil, err
+		}
+		fixed, blocks = append(fixed, len(blocks)), append(blocks, mtss.Block{Name: layerBlock(n), Sum: sum})
+	}
+	if signed.Table, o.disclosed.Openings, err = d.newTable(blocks, d.Tolerance, fixed); err != nil || !d.resolvesFiles(image) {
+		return o, err
+	}
+	return o, d.describeFiles(ctx, image, o)
+}
+
+func layerBlock(n int) string { return "layer:" + strconv.Itoa(n) }
+
+func identify(layer imageLayer) layerIdentity {
+	// containerd's exporter repeats the diff ID, which is checked anyway.
+	repeated := func(directive string) bool { return directive == "containerd.io/uncompressed="+layer.diffID.String() }
+	return layerIdentity{
+		DiffID: layer.diffID, Blob: layer.blob.Digest, Size: layer.blob.Size, Format: formatOf(layer.blob.MediaType),
+		Directives: slices.DeleteFunc(directives(layer.blob), repeated),
+	}
+}
+
+func baseLayers(image *Image, base *Target) (int, error) {
+	if base == nil {
+		return 0, nil
+	}
+	for _, candidate := range base.images {
+		if n := len(candidate.layers); n > 0 && n <= len(image.layers) && slices.Equal(candidate.DiffIDs(), image.DiffIDs()[:n]) {
+			return n, nil
+		}
+	}
+	return 0, unsupported("the image for %q does not start with the layers of the base; name the image that it was built on", image.Platform())
+}
+
+func (d *describer) resolvesFiles(image *Image) bool {
+	if d.FileTolerance == 0 || image.artifact {
+		return false
+	}
+	unreadable := func(layer imageLayer) bool { return !isReadable(layer.blob.MediaType) }
+	if strings.EqualFold(image.platform.OS, "windows") || slices.ContainsFunc(image.layers, unreadable) {
+		d.result.Notes = append(d.result.Notes, fmt.Sprintf("changes to the image for %s will name layers, not files: its layers are not Linux tar archives", image.Platform()))
+		return false
+	}
+	return true
+}
+
+func (d *describer) newTable(blocks []mtss.Block, tolerance int, fixed []int) (table, openings []byte, err error) {
+	var t *mtss.Table
+	if d.Redactable {
+		var o *mtss.Openings
+		if t, o, err = mtss.NewRedactableTable(blocks, tolerance, fixed...); err == nil {
+			openings, err = o.MarshalBinary()
+		}
+	} else {
+		t, err = mtss.NewTable(blocks, tolerance)
+	}
+	if err != nil {
+		return nil, nil, err
+	}
+	table, err = t.MarshalBinary()
+	return table, openings, err
+}
+
+// describeFiles adds the second level: each layer's listing and table.
+func (d *describer) describeFiles(ctx context.Context, image *Image, o *Original) error {
+	stack, err := d.readStack(ctx, image)
+	if err != nil {
+		return err
+	}
+	files, err := unpack(stack, nil)
+	if err != nil {
+		return err
+	}
+	files.markEntries(stack)
+	listings, openings := make([]listing, len(stack)), make([][]byte, len(stack))
+	for n, layer := range stack {
+		var table []byte
+		if table, openings[n], err = d.newTable(files.blocksOf(layer.Layer), d.FileTolerance, nil); err != nil {
+			return err
+		}
+		listings[n] = newListing(layer.Layer, table)
+	}
+	packed, err := packListings(listings)
+	if err != nil {
+		return err
+	}
+	o.signed.Listings = d.attach(packed)
+	if d.Redactable {
+		packed, err = wire.Marshal(openings)
+		o.disclosed.Files = d.attach(packed)
+	}
+	return errors.Join(err, limits.AttachedBytes.Check(int64(len(packed))))
+}
+
+func (d *describer) attach(data []byte) *attachment {
+	d.result.Attachments = append(d.result.Attachments, data)
+	return attach(data)
+}
+
+func (d *describer) readStack(ctx context.Context, image *Image) ([]*stacked, error) {
+	stack := make([]*stacked, len(image.layers))
+	read := func(ctx context.Context, blob ocispec.Descriptor) (*Layer, error) {
+		return ReadLayer(ctx, d.source, blob)
+	}
+	var spent budget
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelLayers)
+	for n, claimed := range image.layers {
+		group.Go(func() error {
+			layer, err := spent.read(ctx, read, n, claimed)
+			stack[n] = &stacked{Layer: layer, position: n}
+			return err
+		})
+	}
+	return stack, group.Wait()
+}
+
+// markEntries sets the flags that a listing stores.
+func (t *tree) markEntries(stack []*stacked) {
+	for _, layer := range stack {
+		for i := range layer.entries {
+			e := &layer.entries[i]
+			final := t.find(e.path)
+			switch {
+			case final == nil || final.kind != kindRegular:
+			case final.from == layer && final.index == e.index:
+				e.flags |= covered
+			case e.kind == kindRegular && e.sum == final.sum:
+				e.flags |= twin
+			}
+		}
+	}
+	for _, s := range t.trace {
+		if s.entry.kind == kindRegular {
+			s.entry.flags |= pinned
+		}
+	}
+}
+
+// blocksOf returns a signed layer's files with the content that they have in
+// this tree. One that is missing, or whose content is unknown, is absent.
+func (t *tree) blocksOf(signed *Layer) []mtss.Block {
+	var blocks []mtss.Block
+	for i := range signed.entries {
+		if e := &signed.entries[i]; e.is(covered) {
+			block := mtss.Block{Name: e.path, Absent: true}
+			if now := t.find(e.path); now != nil && now.kind == kindRegular && now.is(hashed) {
+				block.Sum, block.Absent = now.sum, false
+			}
+			blocks = append(blocks, block)
+		}
+	}
+	return blocks
+}

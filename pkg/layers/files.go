@@ -1,0 +1,200 @@
+package layers
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+)
+
+// compareFiles runs the second level: it unpacks both stacks in the model, and
+// asks each signed layer's table about the files whose content may differ.
+func (c *comparison) compareFiles() ([]Change, error) {
+	before, after, err := c.unpackBoth()
+	if err != nil {
+		return nil, err
+	}
+	walk := &treeDiff{}
+	if walk.compare("/", before.root, after.root); walk.err != nil {
+		return nil, walk.err
+	}
+	for _, stub := range walk.stubs {
+		c.note("%s is an empty mount point that a builder left", stub)
+	}
+	var changes []Change
+	var real []difference
+	tables := &fileTables{after: after, verdicts: map[*signedLayer]fileVerdicts{}}
+	slices.SortFunc(walk.found, func(a, b difference) int { return strings.Compare(a.path, b.path) })
+	for _, d := range walk.found {
+		change, differs, err := tables.judge(d)
+		if err != nil {
+			return nil, err
+		}
+		if differs {
+			changes, real = append(changes, change), append(real, d)
+		}
+	}
+	if len(changes) == 0 {
+		c.note("the layers were rebuilt, squashed or reordered, and no file changed")
+	} else if c.original.folder {
+		c.unsignedBlocks += len(slices.DeleteFunc(slices.Clone(changes), func(change Change) bool { return change.PlainParent }))
+	} else {
+		c.countLayers(real)
+	}
+	return changes, nil
+}
+
+// unpackBoth refuses an image that is odd in any way in which the original was not.
+func (c *comparison) unpackBoth() (before, after *tree, err error) {
+	var signed []*stacked
+	signedQuirks := map[quirk]bool{}
+	for _, use := range c.stack {
+		if err := use.adoptListing(); err != nil {
+			return nil, nil, err
+		}
+	}
+	for n, layer := range c.signed {
+		signed = append(signed, &stacked{Layer: layer.listed, position: n, signed: layer})
+		for _, q := range layer.listed.quirks {
+			signedQuirks[q] = true
+		}
+	}
+	for _, use := range c.stack {
+		for _, q := range use.quirks {
+			if !signedQuirks[q] {
+				return nil, nil, q.refusal(use.position)
+			}
+		}
+	}
+	if before, err = unpack(signed, nil); err != nil {
+		return nil, nil, err
+	}
+	after, err = unpack(c.stack, func(position int, s step) error {
+		if position >= len(before.trace) || before.trace[position].quirk != s.quirk {
+			return s.refusal(s.layer.position)
+		}
+		return nil
+	})
+	// With no trace at all, every runtime sees the same, so there is nothing to keep.
+	if err == nil && len(after.trace) > 0 && len(after.trace) < len(before.trace) {
+		missing := before.trace[len(after.trace)]
+		err = unsupported("the signed image has %s at %.300q, and this one keeps only some such entries; runtimes would differ on what changed", missing.Oddity, missing.Path)
+	}
+	return before, after, err
+}
+
+// adoptListing makes a signed layer's entries those of its listing, which carry
+// the flags. If the layer had to be read, they gain its sums.
+func (s *stacked) adoptListing() error {
+	if s.signed == nil {
+		return nil
+	}
+	listed := s.signed.listed
+	if s.Layer != nil {
+		if len(s.entries) != len(listed.entries) {
+			return unsupported("cannot use the signature: its listing is not that of layer %d", s.position)
+		}
+		for i := range s.entries {
+			listed.entries[i].sum = s.entries[i].sum
+			listed.entries[i].flags |= s.entries[i].flags & hashed
+		}
+	}
+	s.Layer = listed
+	return nil
+}
+
+// countLayers turns file differences into first-level changes. A rebuilt layer
+// counts once, and layers that were only squashed do not count.
+func (c *comparison) countLayers(differences []difference) {
+	writers := map[*stacked]bool{}
+	for _, d := range differences {
+		if d.before != nil && d.before.from != nil && !d.before.from.signed.kept {
+			d.before.from.signed.changed = true
+		}
+		if d.after != nil && d.after.from != nil && d.after.from.signed == nil {
+			writers[d.after.from] = true
+		}
+	}
+	changed, surplus := 0, 0
+	signed, now := c.filled()
+	for _, n := range signed {
+		if c.signed[n].changed {
+			changed++
+		}
+		if !c.signed[n].kept {
+			surplus--
+		}
+	}
+	for _, n := range now {
+		if c.stack[n].signed == nil {
+			surplus++
+		}
+	}
+	c.unsignedBlocks += max(changed, len(writers), surplus, 1) - changed
+}
+
+// fileTables consults the signed layers' tables, each at most once.
+type fileTables struct {
+	after    *tree
+	verdicts map[*signedLayer]fileVerdicts
+}
+
+type fileVerdicts struct {
+	// suspects and redacted hold paths.
+	suspects, redacted map[string]bool
+	exceeded           bool
+}
+
+// judge decides whether a difference is a change.
+func (t *fileTables) judge(d difference) (change Change, differs bool, err error) {
+	change = d.change()
+	if d.before == nil || d.before.kind != kindRegular || !d.before.is(covered) {
+		return change, true, nil
+	}
+	layer := d.before.from.signed
+	undecided := d.content == unknown && d.after.is(hashed)
+	if !undecided && (d.after != nil || layer.openings == nil) {
+		return change, true, nil
+	}
+	verdicts, err := t.consult(layer)
+	switch {
+	case err != nil:
+		return change, false, err
+	case d.after == nil && verdicts.redacted[d.path]:
+		change.Operation = Redact
+	case d.after == nil:
+	case !verdicts.suspects[d.path]:
+		return change, change.Detail != "", nil
+	case change.Detail == "" && verdicts.exceeded && !layer.kept:
+		change.Suspected = true
+	}
+	return change, true, nil
+}
+
+func (t *fileTables) consult(layer *signedLayer) (fileVerdicts, error) {
+	if verdicts, done := t.verdicts[layer]; done {
+		return verdicts, nil
+	}
+	table, err := mtss.ParseTable(layer.table)
+	if err != nil {
+		return fileVerdicts{}, unsupported("cannot use the signature: %w", err)
+	}
+	blocks := t.after.blocksOf(layer.listed)
+	verdicts := fileVerdicts{suspects: map[string]bool{}, redacted: map[string]bool{}}
+	for _, n := range layer.openings.Redacted() {
+		if n < len(blocks) {
+			blocks[n].Absent, verdicts.redacted[blocks[n].Name] = true, true
+		}
+	}
+	location, err := table.Locate(blocks, layer.openings)
+	if err != nil {
+		return fileVerdicts{}, fmt.Errorf("the signature is damaged: %w", err)
+	}
+	for _, n := range location.Suspects {
+		verdicts.suspects[blocks[n].Name] = true
+	}
+	verdicts.exceeded = location.Exceeded
+	t.verdicts[layer] = verdicts
+	return verdicts, nil
+}

@@ -1,0 +1,56 @@
+package layers
+
+// compareLayers names whole layers, for a signature that has no listings. A
+// modified or removed layer has its signed number, an added one its new number.
+func (c *comparison) compareLayers() ([]Change, error) {
+	signed, now := c.filled()
+	// common[i][j] is the length of the longest common subsequence of signed[i:] and now[j:].
+	common := make([][]int, len(signed)+1)
+	for i := len(signed); i >= 0; i-- {
+		common[i] = make([]int, len(now)+1)
+		for j := len(now) - 1; j >= 0 && i < len(signed); j-- {
+			common[i][j] = max(common[i+1][j], common[i][j+1])
+			if c.sameLayer(signed[i], now[j]) {
+				common[i][j] = common[i+1][j+1] + 1
+			}
+		}
+	}
+	var changes []Change
+	lose := func(position int, operation Operation) {
+		c.signed[position].changed = true
+		changes = append(changes, Change{Block: layerBlock(position), Operation: operation})
+	}
+	for i, j := 0, 0; i < len(signed) || j < len(now); {
+		both := i < len(signed) && j < len(now)
+		switch {
+		case both && c.sameLayer(signed[i], now[j]):
+			i, j = i+1, j+1
+		case both && common[i+1][j+1] == common[i][j]:
+			lose(signed[i], Modify)
+			i, j = i+1, j+1
+		case j == len(now) || both && common[i+1][j] == common[i][j]:
+			lose(signed[i], Remove)
+			i++
+		default:
+			if err := c.stack[now[j]].checkAlone(); err != nil {
+				return nil, err
+			}
+			c.unsignedBlocks++
+			changes = append(changes, Change{Block: layerBlock(now[j]), Operation: Add})
+			j++
+		}
+	}
+	return changes, nil
+}
+
+// checkAlone refuses the oddities that an unsigned layer shows without the layers below.
+func (s *stacked) checkAlone() error {
+	if s.signed != nil || s.Layer == nil {
+		return nil
+	}
+	if len(s.quirks) > 0 {
+		return s.quirks[0].refusal(s.position)
+	}
+	_, err := unpack([]*stacked{s}, func(_ int, odd step) error { return odd.refusal(s.position) })
+	return err
+}

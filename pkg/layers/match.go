@@ -1,0 +1,217 @@
+package layers
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mtss-oci/mtss-oci/internal/wire"
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+)
+
+// A signedLayer is a layer of an original, with what one comparison learns about it.
+type signedLayer struct {
+	layerIdentity // zero if redaction has hidden it
+	owner         *Original
+	index         int
+	// kept: the image still has this layer. changed: it does not, and that shows.
+	kept, changed bool
+
+	// These are set once the listings are loaded.
+	listed   *Layer
+	table    []byte
+	openings *mtss.Openings
+}
+
+func (o *Original) layers() []*signedLayer {
+	layers := make([]*signedLayer, len(o.signed.Layers))
+	for n, identity := range o.signed.Layers {
+		layers[n] = &signedLayer{layerIdentity: identity.get(), owner: o, index: n}
+	}
+	return layers
+}
+
+// matchLayers pairs the image's layers with signed ones, and reads every blob
+// that was not signed. The listings are fetched meanwhile, if they will be needed.
+func (c *comparison) matchLayers(ctx context.Context) error {
+	var unread []*stacked
+	for n, layer := range c.image.layers {
+		use := &stacked{position: n, signed: c.pair(layer.diffID)}
+		trusted, err := c.isSignedBlob(n, layer)
+		if err != nil {
+			return err
+		}
+		if c.stack = append(c.stack, use); !trusted && !c.image.artifact {
+			unread = append(unread, use)
+		}
+	}
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(parallelLayers)
+	if !c.sameLayers() && c.resolvesFiles() {
+		group.Go(func() error { return c.loadListings(ctx) })
+	}
+	for _, use := range unread {
+		group.Go(func() error { return c.readUnsigned(ctx, use) })
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	for _, use := range unread {
+		if use.signed != nil {
+			c.note("layer %d was recompressed", use.position)
+		}
+	}
+	return nil
+}
+
+// pair returns the signed layer with this diff ID, and of repeated ones the first unused.
+func (c *comparison) pair(diffID digest.Digest) (found *signedLayer) {
+	for _, signed := range c.signed {
+		if signed.DiffID == diffID && (found == nil || found.kept) {
+			found = signed
+		}
+	}
+	if found != nil {
+		found.kept = true
+	}
+	return found
+}
+
+// isSignedBlob reports whether the signer vouched for this very blob with this diff ID.
+func (c *comparison) isSignedBlob(n int, layer imageLayer) (bool, error) {
+	claimed := identify(layer)
+	var signedAs digest.Digest
+	var signedDirectives []string
+	trusted := false
+	for _, signed := range c.signed {
+		if signed.Blob != claimed.Blob {
+			continue
+		}
+		if signedAs != claimed.DiffID {
+			signedAs = signed.DiffID
+		}
+		signedDirectives = append(signedDirectives, signed.Directives...)
+		trusted = trusted || signed.DiffID == claimed.DiffID && signed.Size == claimed.Size && signed.Format == claimed.Format
+	}
+	switch {
+	case c.image.artifact:
+	case signedAs != "" && signedAs != claimed.DiffID:
+		return false, unsupported("layer %d has a false diff ID: the config claims %s, but it was signed as %s", n, claimed.DiffID, signedAs)
+	case !trusted && !isReadable(layer.blob.MediaType):
+		return false, unsupported("layer %d was not signed and has the media type %.100q; only tar, gzip and zstd layers can be checked", n, layer.blob.MediaType)
+	}
+	return trusted, checkDirectives(fmt.Sprintf("the descriptor of layer %d", n), claimed.Directives, signedDirectives)
+}
+
+func (c *comparison) readUnsigned(ctx context.Context, use *stacked) (err error) {
+	claimed := c.image.layers[use.position]
+	if use.Layer, err = c.spent.read(ctx, c.from.Layer, use.position, claimed); err != nil {
+		return err
+	}
+	if use.format != formatOf(claimed.blob.MediaType) {
+		return unsupported("layer %d is stored as %s but has the media type %q; push it with the right one", use.position, use.format, claimed.blob.MediaType)
+	}
+	return nil
+}
+
+// isEmptyArchive knows the diff IDs of no bytes and of a bare end marker, without
+// and with the padding that tar adds.
+func isEmptyArchive(diffID digest.Digest) bool {
+	return diffID == "sha256:e3b0c44298fc1c149afbf4c8996fb92427ae41e4649b934ca495991b7852b855" ||
+		diffID == "sha256:5f70bf18a086007016e948b04aed3b82103a36bea41755b6cddfaf10ace3c6ef" ||
+		diffID == "sha256:84ff92691f909a05b224e1c56abb4864f01b4f8e3c854e4bb4c7baf1d3f6d652"
+}
+
+// filled returns the positions, in the signed stack and in the image's, of the
+// layers that are not known to be empty.
+func (c *comparison) filled() (signed, now []int) {
+	for n, layer := range c.signed {
+		if !isEmptyArchive(layer.DiffID) {
+			signed = append(signed, n)
+		}
+	}
+	for n, use := range c.stack {
+		readEmpty := use.signed == nil && use.Layer != nil && len(use.entries)+len(use.quirks) == 0
+		if !readEmpty && !isEmptyArchive(c.image.layers[n].diffID) {
+			now = append(now, n)
+		}
+	}
+	return signed, now
+}
+
+func (c *comparison) sameLayer(signed, now int) bool {
+	return c.signed[signed].DiffID == c.image.layers[now].diffID
+}
+
+func (c *comparison) sameLayers() bool {
+	signed, now := c.filled()
+	return slices.EqualFunc(signed, now, c.sameLayer)
+}
+
+func (c *comparison) resolvesFiles() bool {
+	unlisted := func(layer *signedLayer) bool { return layer.owner.signed.Listings == nil }
+	return !c.image.artifact && c.original.signed.Listings != nil && !slices.ContainsFunc(c.signed, unlisted)
+}
+
+func (c *comparison) loadListings(ctx context.Context) error {
+	var owner *Original
+	var listings []listing
+	var openings [][]byte
+	var spent budget
+	for _, layer := range c.signed {
+		var err error
+		if layer.owner != owner {
+			owner = layer.owner
+			if listings, openings, err = owner.fetchListings(ctx, c.from); err != nil {
+				return err
+			}
+		}
+		if layer.listed, err = listings[layer.index].layer(); err != nil {
+			return unsupported("cannot use the signature: %w", err)
+		}
+		layer.listed.diffID, layer.table = layer.DiffID, listings[layer.index].Table
+		if openings != nil {
+			if layer.openings, err = mtss.ParseOpenings(openings[layer.index]); err != nil {
+				return fmt.Errorf("the signature is damaged: %w", err)
+			}
+		}
+		if err := spent.spend(layer.listed); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (o *Original) fetchListings(ctx context.Context, from Sources) (listings []listing, openings [][]byte, err error) {
+	packed, err := o.signed.Listings.fetch(ctx, from)
+	if err != nil {
+		return nil, nil, err
+	}
+	if listings, err = unpackListings(packed); err != nil {
+		return nil, nil, unsupported("cannot use the signature: %w", err)
+	}
+	if len(listings) != len(o.signed.Layers) {
+		return nil, nil, unsupported("cannot use the signature: %w", errListing)
+	}
+	if o.disclosed.Files == nil {
+		return listings, nil, nil
+	}
+	if packed, err = o.disclosed.Files.fetch(ctx, from); err != nil {
+		return nil, nil, err
+	}
+	if openings, err = wire.Unmarshal[[][]byte](packed); err != nil || len(openings) != len(listings) {
+		return nil, nil, fmt.Errorf("the signature is damaged: its openings are %w", mtss.ErrMalformed)
+	}
+	return listings, openings, nil
+}
+
+func (a *attachment) fetch(ctx context.Context, from Sources) ([]byte, error) {
+	data, err := from.Attachment(ctx, a.descriptor())
+	if err != nil {
+		return nil, fmt.Errorf("fetching an attachment of the signature: %w", err)
+	}
+	return data, checkContent(a.descriptor(), data)
+}
