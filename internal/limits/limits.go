@@ -41,6 +41,7 @@ var (
 	PolicyBytes      = Limit{"policy or manifest file size in bytes", 16 << 20}
 	BundleBytes      = Limit{"Sigstore bundle size in bytes", 64 << 10}
 	KeyBytes         = Limit{"key file size in bytes", 1 << 20}
+	ParityBytes      = Limit{"parity size in bytes", 255 << 20}
 )
 
 // Check returns an *Error if n is past the limit.
