@@ -34,6 +34,7 @@ var (
 	TaggedSignatures = Limit{"signatures of one image found only by their tags", 1024}
 	ListPages        = Limit{"pages of a registry's referrer or tag list", 256}
 	ListBytes        = Limit{"size of a registry's referrer or tag list in bytes", 32 << 20}
+	CopyBytes        = Limit{"size of all manifests of a copied image in bytes", 64 << 20}
 	CopyManifests    = Limit{"manifests in one copied image", 4096}
 	ArchiveEntries   = Limit{"entries in a Docker archive", 100_000}
 	SidecarItems     = Limit{"signatures and attachments in a .mtss file", 65_536}

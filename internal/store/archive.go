@@ -1,0 +1,208 @@
+package store
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+const savedImagesFile = "manifest.json"
+
+// A savedImage is an entry of an archive's manifest.json. Config and Layers are file names.
+type savedImage struct {
+	Config   string
+	RepoTags []string
+	Layers   []string
+}
+
+// An archive is the output of docker save, read in place. Its signatures are in FILE.mtss.
+type archive struct {
+	tree
+	sidecar
+	file    string
+	members members
+	// synthetic is the manifest made up for an archive that has none.
+	synthetic Manifest
+}
+
+func openArchive(ctx context.Context, at location) (Target, error) {
+	a := &archive{file: at.path, sidecar: sidecar{SidecarPath(at.path)}}
+	a.tree = newTree(archiveScheme+at.path, a.openFile)
+	file, err := openRegular(anywhere{}, at.path)
+	if err != nil {
+		return Target{}, err
+	}
+	defer discard(file)
+	info, err := file.Stat()
+	if err != nil {
+		return Target{}, err
+	}
+	root, err := a.scan(ctx, io.NewSectionReader(file, 0, info.Size()), at)
+	return Target{a, root.String()}, err
+}
+
+// scan reads the table of contents and picks the image.
+func (a *archive) scan(ctx context.Context, file *io.SectionReader, at location) (root digest.Digest, err error) {
+	if a.members, err = scanTar(file); err != nil {
+		return "", a.wrap(err)
+	}
+	_, hasLayout := a.members[ocispec.ImageIndexFile]
+	var saved []savedImage
+	raw, err := a.readFile(savedImagesFile, limits.ManifestBytes)
+	if err == nil {
+		err = errors.Join(json.Unmarshal(raw, &saved), limits.IndexEntries.Check(int64(len(saved))))
+	}
+	if err != nil && (!hasLayout || !errors.Is(err, ErrNotFound)) {
+		return "", a.wrap(fmt.Errorf("not an archive from docker save: %w", clippedError{err}))
+	}
+	if !hasLayout {
+		if err := a.synthesize(ctx, file, saved, at.tag); err != nil {
+			return "", a.wrap(err)
+		}
+		if at.digest != "" && at.digest != a.synthetic.Digest {
+			return "", a.wrap(fmt.Errorf("%s %w; the image is %s", at.digest, ErrNotFound, a.synthetic.Digest))
+		}
+		return a.synthetic.Digest, nil
+	}
+	if root = at.digest; root == "" {
+		if root, err = a.resolve(at.tag); err != nil {
+			return "", err
+		}
+	}
+	return root, a.checkSaved(ctx, root, saved, at)
+}
+
+func (a *archive) openFile(name string) (io.ReadCloser, error) {
+	if a.synthetic.Raw != nil && name == blobPath(a.synthetic.Digest) {
+		return io.NopCloser(bytes.NewReader(a.synthetic.Raw)), nil
+	}
+	found, err := a.members.find(name)
+	if err != nil {
+		return nil, err
+	}
+	return openMember(a.file, found)
+}
+
+// synthesize makes the manifest that a legacy archive lacks. It hashes every
+// file, since names and diff IDs are only claims.
+func (a *archive) synthesize(ctx context.Context, file io.ReaderAt, saved []savedImage, tag string) error {
+	var images []namedImage
+	for _, image := range saved {
+		images = append(images, namedImage{image.key(), append(slices.Clone(image.RepoTags), image.Config)})
+	}
+	key, err := choose(images, tag)
+	if err != nil {
+		return err
+	}
+	image := saved[slices.IndexFunc(images, func(image namedImage) bool { return image.id == key })]
+	if err := limits.Layers.Check(int64(len(image.Layers))); err != nil {
+		return err
+	}
+	var parts []member
+	blobs := map[member]*ocispec.Descriptor{}
+	for _, name := range append([]string{image.Config}, image.Layers...) {
+		found, err := a.members.find(name)
+		if err != nil {
+			return err
+		}
+		parts, blobs[found] = append(parts, found), &ocispec.Descriptor{Size: found.size}
+	}
+	group, ctx := newGroup(ctx)
+	for part, blob := range blobs {
+		group.Go(func() (err error) {
+			content := io.NewSectionReader(file, part.offset, part.size)
+			blob.MediaType = layerType(content)
+			blob.Digest, err = digest.FromReader(cancellable{ctx, content})
+			return err
+		})
+	}
+	if err := group.Wait(); err != nil {
+		return err
+	}
+	descriptors := make([]ocispec.Descriptor, len(parts))
+	for i, part := range parts {
+		descriptors[i], a.members[blobPath(blobs[part].Digest)] = *blobs[part], part
+	}
+	descriptors[0].MediaType = ocispec.MediaTypeImageConfig
+	a.synthetic = encodeManifest(ocispec.Manifest{Config: descriptors[0], Layers: descriptors[1:]})
+	return nil
+}
+
+// key is the same for entries that differ only in their tags.
+func (image savedImage) key() string { return fmt.Sprintf("%q %q", image.Config, image.Layers) }
+
+type cancellable struct {
+	ctx    context.Context
+	source io.Reader
+}
+
+func (c cancellable) Read(p []byte) (int, error) {
+	if err := c.ctx.Err(); err != nil {
+		return 0, err
+	}
+	return c.source.Read(p)
+}
+
+// checkSaved makes sure that a tool which loads by manifest.json gets the image that index.json names.
+func (a *archive) checkSaved(ctx context.Context, root digest.Digest, saved []savedImage, at location) error {
+	// Docker leaves out the platforms that it has not pulled.
+	graph, err := walk(ctx, a, root.String(), true)
+	if err != nil {
+		return err
+	}
+	_, ambiguous := a.resolve("")
+	for _, image := range saved {
+		if ambiguous != nil && (at.tag == "" || !(namedImage{names: image.RepoTags}).isNamed(at.tag)) {
+			continue // It may be one of the archive's other images.
+		}
+		i := slices.IndexFunc(graph.images, func(manifest ocispec.Manifest) bool { return a.describes(image, manifest) })
+		if i < 0 {
+			return a.wrap(fmt.Errorf("its manifest.json and index.json describe different images (%s); save it again",
+				text.Clip(strings.Join(append(image.RepoTags, image.Config), ", "), 200)))
+		}
+		// Loaders check the layers against the config, but take the config on trust.
+		config := graph.images[i].Config
+		if err := limits.ConfigBytes.Check(config.Size); err != nil {
+			return a.wrap(err)
+		}
+		if err := copyChecked(ctx, io.Discard, config, func() (io.ReadCloser, error) { return a.openFile(image.Config) }); err != nil {
+			return a.wrap(err)
+		}
+	}
+	return nil
+}
+
+// describes reports whether an entry of manifest.json names the very files of a manifest.
+func (a *archive) describes(image savedImage, manifest ocispec.Manifest) bool {
+	same := func(name string, blob ocispec.Descriptor) bool {
+		if checkDescriptor(blob) != nil {
+			return false
+		}
+		named, namedErr := a.members.find(name)
+		stored, storedErr := a.members.find(blobPath(blob.Digest))
+		if namedErr != nil || storedErr != nil {
+			return namedErr != nil && isForeign(blob)
+		}
+		return named == stored && stored.size == blob.Size
+	}
+	return same(image.Config, manifest.Config) && slices.EqualFunc(image.Layers, manifest.Layers, same)
+}
+
+var errReadOnly = errors.New("an archive cannot be changed; copy the image to a new one")
+
+func (a *archive) PutBlob(context.Context, ocispec.Descriptor, func() (io.ReadCloser, error)) error {
+	return a.wrap(errReadOnly)
+}
+
+func (a *archive) PutManifest(context.Context, Manifest, string) error { return a.wrap(errReadOnly) }

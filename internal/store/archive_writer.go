@@ -1,0 +1,195 @@
+package store
+
+import (
+	"archive/tar"
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"runtime"
+	"sync"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+const tarBlock = 512
+
+// An archiveWriter builds an archive with an OCI layout inside, which keeps the
+// digest, and a manifest.json for the tools that read only that.
+type archiveWriter struct {
+	tree
+	sidecar
+	draft *draft
+	image Reference
+
+	mu        sync.Mutex
+	members   members
+	end       int64
+	pending   []Signature
+	committed bool
+}
+
+func newArchiveWriter(at location) (*archiveWriter, error) {
+	w := &archiveWriter{sidecar: sidecar{SidecarPath(at.path)}, members: members{}}
+	w.tree = newTree(archiveScheme+at.path, w.openFile)
+	var err error
+	if at.tag != "" {
+		if w.image, err = ParseReference(at.tag); err != nil {
+			return nil, targetError{err}
+		}
+		w.image.Tag = w.image.Identifier()
+	}
+	if info, err := os.Stat(at.path); err == nil && !info.Mode().IsRegular() {
+		return nil, targetError{fmt.Errorf("%s is not a regular file", text.Escape(at.path))}
+	}
+	w.draft, err = newDraft(anywhere{}, filepath.Dir(at.path), at.path)
+	return w, err
+}
+
+func (w *archiveWriter) openFile(name string) (io.ReadCloser, error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	found, err := w.members.find(name)
+	switch {
+	case err != nil:
+		return nil, err
+	case w.committed:
+		return openMember(w.draft.name, found)
+	}
+	return io.NopCloser(io.NewSectionReader(w.draft, found.offset, found.size)), nil
+}
+
+// add writes a file at the end. If it fails, the next file goes in its place.
+func (w *archiveWriter) add(ctx context.Context, name string, blob ocispec.Descriptor, open func() (io.ReadCloser, error)) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if _, present := w.members[name]; present {
+		return nil
+	} else if w.committed {
+		return w.wrap(errReadOnly)
+	}
+	out := io.NewOffsetWriter(w.draft, w.end)
+	archive := tar.NewWriter(out)
+	if err := archive.WriteHeader(&tar.Header{Typeflag: tar.TypeReg, Name: name, Size: blob.Size, Mode: 0o644, ModTime: time.Unix(0, 0)}); err != nil {
+		return err
+	}
+	headerSize, _ := out.Seek(0, io.SeekCurrent) // Asking for the position never fails.
+	if err := cmp.Or(copyChecked(ctx, archive, blob, open), archive.Flush()); err != nil {
+		return err
+	}
+	written, _ := out.Seek(0, io.SeekCurrent)
+	w.members[name] = member{offset: w.end + headerSize, size: blob.Size}
+	w.end += written
+	return nil
+}
+
+func (w *archiveWriter) PutBlob(ctx context.Context, blob ocispec.Descriptor, open func() (io.ReadCloser, error)) error {
+	if err := checkDescriptor(blob); err != nil {
+		return err
+	}
+	return w.add(ctx, blobPath(blob.Digest), blob, open)
+}
+
+// PutManifest sets no tag: an archive's one name is given by its target.
+func (w *archiveWriter) PutManifest(ctx context.Context, manifest Manifest, _ string) error {
+	if err := checkManifest(manifest); err != nil {
+		return err
+	}
+	return w.PutBlob(ctx, manifest.Descriptor, opener(manifest.Raw))
+}
+
+// Publish holds signatures back until the commit, so that a failed copy leaves no FILE.mtss.
+func (w *archiveWriter) Publish(ctx context.Context, signature Signature, subject ocispec.Descriptor, keys []digest.Digest) error {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	if w.committed {
+		return w.sidecar.Publish(ctx, signature, subject, keys)
+	}
+	if err := checkSignature(signature); err != nil {
+		return err
+	}
+	w.pending = append(w.pending, signature)
+	return nil
+}
+
+func (w *archiveWriter) commit(ctx context.Context, root Manifest) error {
+	if w.committed {
+		return w.wrap(errReadOnly)
+	}
+	if err := w.PutManifest(ctx, root, ""); err != nil {
+		return err
+	}
+	saved, err := w.savedImage(ctx, root)
+	if err != nil {
+		return err
+	}
+	entry := ocispec.Descriptor{MediaType: root.MediaType, Digest: root.Digest, Size: root.Size}
+	if w.image.Tag != "" {
+		saved.RepoTags = []string{w.image.String()}
+		entry.Annotations = map[string]string{imageNameAnnotation: w.image.String(), ocispec.AnnotationRefName: w.image.String()}
+	}
+	listed := newIndex()
+	listed.add(entry)
+	savedJSON, _ := json.Marshal([]savedImage{saved}) // Strings always encode.
+	for _, file := range []struct {
+		name string
+		data []byte
+	}{{ocispec.ImageLayoutFile, []byte(layoutMarker)}, {ocispec.ImageIndexFile, listed.encode()}, {savedImagesFile, savedJSON}} {
+		if err := w.add(ctx, file.name, describe("", file.data), opener(file.data)); err != nil {
+			return err
+		}
+	}
+
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	// Cutting first drops what a failed write left; two zero blocks end a tar file.
+	if err := cmp.Or(w.draft.Truncate(w.end), w.draft.Truncate(w.end+2*tarBlock)); err != nil {
+		return err
+	}
+	for _, signature := range w.pending {
+		if err := w.sidecar.Publish(ctx, signature, root.Descriptor, nil); err != nil {
+			return err
+		}
+	}
+	if err := w.draft.commit(); err != nil {
+		return err
+	}
+	w.committed = true
+	return nil
+}
+
+// savedImage picks the one image that manifest.json can hold: this machine's platform, or else the first.
+func (w *archiveWriter) savedImage(ctx context.Context, root Manifest) (savedImage, error) {
+	graph, err := walk(ctx, w, root.Digest.String(), false)
+	if err != nil {
+		return savedImage{}, err
+	}
+	best, bestRank := -1, -1
+	for i, platform := range graph.platforms {
+		rank := 1
+		if platform != nil && platform.OS == "unknown" {
+			rank = 0
+		} else if platform != nil && platform.OS == "linux" && platform.Architecture == runtime.GOARCH {
+			rank = 2
+		}
+		if rank > bestRank {
+			best, bestRank = i, rank
+		}
+	}
+	if best < 0 {
+		return savedImage{}, w.wrap(errors.New("the index holds no image"))
+	}
+	saved := savedImage{Config: blobPath(graph.images[best].Config.Digest), Layers: []string{}}
+	for _, layer := range graph.images[best].Layers {
+		saved.Layers = append(saved.Layers, blobPath(layer.Digest))
+	}
+	return saved, nil
+}

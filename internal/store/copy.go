@@ -1,0 +1,97 @@
+package store
+
+import (
+	"context"
+	"io"
+	"sync"
+
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+	"golang.org/x/sync/errgroup"
+)
+
+// Copy stores an image or index in another repository, byte for byte, and
+// returns its manifest. It sets no tag and copies no signature or foreign layer.
+// If progress is not nil, it is told the bytes of blobs done, one call at a time.
+func Copy(ctx context.Context, from Repository, reference string, to Repository, progress func(done, total int64)) (Manifest, error) {
+	graph, err := walk(ctx, from, reference, false)
+	if err != nil {
+		return Manifest{}, err
+	}
+	meter := meter{report: progress}
+	for _, blob := range graph.blobs {
+		meter.total += blob.Size
+	}
+	width := parallel
+	if _, isArchive := to.(*archiveWriter); isArchive {
+		width = 1 // One image then always gives the same file.
+	}
+	err = each(ctx, width, graph.blobs, func(ctx context.Context, blob ocispec.Descriptor) error {
+		return copyBlob(ctx, from, to, blob, &meter)
+	})
+	if err != nil {
+		return Manifest{}, err
+	}
+	for _, level := range graph.levels {
+		if err := each(ctx, width, level, func(ctx context.Context, m Manifest) error { return to.PutManifest(ctx, m, "") }); err != nil {
+			return Manifest{}, err
+		}
+	}
+	return graph.root, nil
+}
+
+// each works on up to width items at once, and stops at the first failure.
+func each[T any](ctx context.Context, width int, items []T, work func(context.Context, T) error) error {
+	group, ctx := errgroup.WithContext(ctx)
+	group.SetLimit(width)
+	for _, item := range items {
+		group.Go(func() error { return work(ctx, item) })
+	}
+	return group.Wait()
+}
+
+// CopyBlob stores one blob in another repository, by a mount if both are in one registry.
+func CopyBlob(ctx context.Context, from, to Repository, blob ocispec.Descriptor) error {
+	return copyBlob(ctx, from, to, blob, &meter{})
+}
+
+func copyBlob(ctx context.Context, from, to Repository, blob ocispec.Descriptor, meter *meter) (err error) {
+	var counted int64
+	open := func() (io.ReadCloser, error) {
+		source, err := from.Blob(ctx, blob)
+		if err != nil {
+			return nil, err
+		}
+		var read int64
+		return observed(source, func(n int) {
+			read += int64(n)
+			meter.advance(&counted, read)
+		}), nil
+	}
+	source, fromRegistry := from.(*registry)
+	if target, toRegistry := to.(*registry); fromRegistry && toRegistry && source.host.name == target.host.name {
+		err = target.putBlob(ctx, blob, open, source.path)
+	} else {
+		err = to.PutBlob(ctx, blob, open)
+	}
+	if err == nil {
+		meter.advance(&counted, blob.Size)
+	}
+	return err
+}
+
+// A meter adds up progress, and does not go back when an upload starts again.
+type meter struct {
+	mu          sync.Mutex
+	done, total int64
+	report      func(done, total int64)
+}
+
+// advance moves one blob's count up to position.
+func (m *meter) advance(counted *int64, position int64) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if position > *counted && m.report != nil {
+		m.done, *counted = m.done+position-*counted, position
+		m.report(m.done, m.total)
+	}
+}

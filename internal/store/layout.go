@@ -1,0 +1,238 @@
+package store
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"maps"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+)
+
+const (
+	// signatureIndexFile lists a layout's signatures. They stay out of index.json,
+	// where skopeo and crane would take them for further images.
+	signatureIndexFile = "mtss-index.json"
+	subjectAnnotation  = "dev.mtss.subject"
+	// imageNameAnnotation is the whole name, which Docker and containerd write beside the tag.
+	imageNameAnnotation = "io.containerd.image.name"
+	layoutMarker        = `{"imageLayoutVersion":"1.0.0"}`
+)
+
+// A layout is an OCI image layout in a folder. It goes through os.Root, so no link leads out of it.
+type layout struct {
+	tree
+	artifacts
+	dir string
+}
+
+func newLayout(dir string) *layout {
+	l := &layout{dir: dir}
+	l.tree, l.content = newTree(layoutScheme+dir, l.openFile), l
+	return l
+}
+
+func openLayout(at location) (Target, error) {
+	l := newLayout(at.path)
+	if _, err := l.readIndex(ocispec.ImageIndexFile); err != nil {
+		return Target{}, fmt.Errorf("%w; it must be a folder with an OCI layout", err)
+	}
+	if at.digest != "" {
+		return Target{l, at.digest.String()}, nil
+	}
+	id, err := l.resolve(at.tag)
+	return Target{l, id.String()}, err
+}
+
+func (l *layout) openFile(name string) (io.ReadCloser, error) {
+	root, err := os.OpenRoot(l.dir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, ErrNotFound
+	} else if err != nil {
+		return nil, clippedError{err}
+	}
+	defer discard(root)
+	return openRegular(root, filepath.FromSlash(name))
+}
+
+// checkWritable keeps a mistyped path from strewing a layout over someone's files.
+func (l *layout) checkWritable() error {
+	entries, err := os.ReadDir(l.dir)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return l.wrap(clippedError{err})
+	}
+	var foreign bool
+	for _, entry := range entries {
+		if entry.Name() == ocispec.ImageLayoutFile {
+			return nil
+		}
+		foreign = foreign || !strings.HasPrefix(entry.Name(), ".") && entry.Name() != "lost+found"
+	}
+	// Another writer may have made the layout while the folder was being read.
+	if _, err := os.Stat(filepath.Join(l.dir, ocispec.ImageLayoutFile)); foreign && err != nil {
+		return l.wrap(targetError{errors.New("the folder is not empty and not an OCI layout; name a new one")})
+	}
+	return nil
+}
+
+// write opens the folder for writing, and makes the layout if need be.
+func (l *layout) write(work func(*os.Root) error) error {
+	if err := l.checkWritable(); err != nil {
+		return err
+	}
+	if err := os.MkdirAll(l.dir, 0o777); err != nil {
+		return l.wrap(err)
+	}
+	root, err := os.OpenRoot(l.dir)
+	if err != nil {
+		return l.wrap(err)
+	}
+	defer discard(root)
+	if _, err := root.Stat(ocispec.ImageLayoutFile); err != nil {
+		if err := replaceBytes(root, ocispec.ImageLayoutFile, []byte(layoutMarker)); err != nil {
+			return l.wrap(err)
+		}
+	}
+	return work(root)
+}
+
+func replaceBytes(root *os.Root, name string, data []byte) error {
+	return replaceFile(root, ".", name, func(w io.Writer) error {
+		_, err := w.Write(data)
+		return err
+	})
+}
+
+func (l *layout) PutBlob(ctx context.Context, blob ocispec.Descriptor, open func() (io.ReadCloser, error)) error {
+	if err := checkDescriptor(blob); err != nil {
+		return err
+	}
+	name := filepath.FromSlash(blobPath(blob.Digest))
+	return l.write(func(root *os.Root) error {
+		// A damaged blob is replaced, which takes reading it.
+		if copyChecked(ctx, io.Discard, blob, func() (io.ReadCloser, error) { return openRegular(root, name) }) == nil {
+			return nil
+		}
+		if err := root.MkdirAll(filepath.Dir(name), 0o777); err != nil {
+			return l.wrap(err)
+		}
+		return replaceFile(root, ".", name, func(w io.Writer) error { return copyChecked(ctx, w, blob, open) })
+	})
+}
+
+func (l *layout) PutManifest(ctx context.Context, manifest Manifest, tag string) error {
+	if tag != "" {
+		return l.list(ctx, manifest, tag)
+	}
+	if err := checkManifest(manifest); err != nil {
+		return err
+	}
+	return l.PutBlob(ctx, manifest.Descriptor, opener(manifest.Raw))
+}
+
+// list stores a manifest and enters it in index.json, taking the tag from any other.
+func (l *layout) list(ctx context.Context, manifest Manifest, tag string) error {
+	if err := l.PutManifest(ctx, manifest, ""); err != nil {
+		return err
+	}
+	return l.update(ctx, ocispec.ImageIndexFile, func(listed *index) bool {
+		if slices.ContainsFunc(listed.descriptors(), func(entry ocispec.Descriptor) bool {
+			return entry.Digest == manifest.Digest && (tag == "" || entry.Annotations[ocispec.AnnotationRefName] == tag)
+		}) {
+			return false
+		}
+		listed.entries = slices.DeleteFunc(listed.entries, func(raw json.RawMessage) bool {
+			entry, ok := parseEntry(raw)
+			name := entry.Annotations[ocispec.AnnotationRefName]
+			return ok && tag != "" && (name == tag || name == "" && entry.Digest == manifest.Digest)
+		})
+		entry := ocispec.Descriptor{MediaType: manifest.MediaType, Digest: manifest.Digest, Size: int64(len(manifest.Raw))}
+		if tag != "" {
+			entry.Annotations = map[string]string{ocispec.AnnotationRefName: tag}
+		}
+		listed.add(entry)
+		return true
+	})
+}
+
+// update changes an index file under the layout's lock. One that does not parse is left alone.
+func (l *layout) update(ctx context.Context, name string, change func(*index) (changed bool)) error {
+	return l.write(func(root *os.Root) error {
+		return withLock(ctx, filepath.Join(l.dir, ".mtss.lock"), func() error {
+			listed, err := l.readIndex(name)
+			if errors.Is(err, ErrNotFound) {
+				listed = newIndex()
+			} else if err != nil {
+				return err
+			}
+			if !change(listed) {
+				return nil
+			}
+			raw := listed.encode()
+			if err := limits.ManifestBytes.Check(int64(len(raw))); err != nil {
+				return l.wrap(fmt.Errorf("%s: %w", name, err))
+			}
+			return l.wrap(replaceBytes(root, name, raw))
+		})
+	})
+}
+
+// referrers also reads index.json, where tools such as oras put the signatures that they copy.
+func (l *layout) referrers(ctx context.Context, subject digest.Digest, _ bool) (found []ocispec.Descriptor, fault error) {
+	for _, name := range []string{signatureIndexFile, ocispec.ImageIndexFile} {
+		listed, err := l.readIndex(name)
+		if err != nil {
+			if !errors.Is(err, ErrNotFound) {
+				fault = err
+			}
+			continue
+		}
+		for _, entry := range listed.descriptors() {
+			if claimed, known := entry.Annotations[subjectAnnotation]; known {
+				if claimed == subject.String() {
+					found = append(found, entry)
+				}
+			} else if isSignatureType(entry.ArtifactType) || strings.HasPrefix(entry.Annotations[ocispec.AnnotationRefName], tagPrefix) {
+				if entry, err := describeReferrer(ctx, l, entry.Digest, subject); err == nil {
+					found = append(found, entry)
+				}
+			}
+		}
+	}
+	return found, fault
+}
+
+func (l *layout) putAnchor(ctx context.Context, anchor Manifest, _ digest.Digest) error {
+	return l.PutManifest(ctx, anchor, "")
+}
+
+func (l *layout) putReferrers(ctx context.Context, referrers []referrer) error {
+	for _, r := range referrers {
+		if err := l.PutManifest(ctx, r.Manifest, ""); err != nil {
+			return err
+		}
+	}
+	return l.update(ctx, signatureIndexFile, func(listed *index) (changed bool) {
+		present := listed.descriptors()
+		for _, r := range referrers {
+			if !lists(present, r.Digest) {
+				entry := r.Descriptor
+				entry.Annotations = map[string]string{subjectAnnotation: r.subject.String()}
+				maps.Copy(entry.Annotations, r.Annotations)
+				listed.add(entry)
+				changed = true
+			}
+		}
+		return changed
+	})
+}

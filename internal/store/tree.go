@@ -1,0 +1,149 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"crypto/rand"
+	"fmt"
+	"io"
+	"path"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+// A tree reads the files of an OCI layout, in a folder or in an archive.
+type tree struct {
+	name, scope string
+	open        func(name string) (io.ReadCloser, error)
+}
+
+func newTree(name string, open func(string) (io.ReadCloser, error)) tree {
+	return tree{name, name + " " + rand.Text(), open}
+}
+
+func (t tree) Name() string  { return t.name }
+func (t tree) Scope() string { return t.scope }
+
+func (t tree) wrap(err error) error {
+	if err == nil {
+		return nil
+	}
+	return fmt.Errorf("%s: %w", text.Escape(t.name), err)
+}
+
+func blobPath(id digest.Digest) string {
+	return path.Join(ocispec.ImageBlobsDir, id.Algorithm().String(), id.Encoded())
+}
+
+func (t tree) Blob(ctx context.Context, blob ocispec.Descriptor) (io.ReadCloser, error) {
+	if err := checkDescriptor(blob); err != nil {
+		return nil, err
+	}
+	file, err := t.open(blobPath(blob.Digest))
+	if err != nil {
+		return nil, t.wrap(err)
+	}
+	return checked(ctx, file, blob), nil
+}
+
+func (t tree) Manifest(_ context.Context, reference string) (Manifest, error) {
+	id := digest.Digest(reference)
+	if id.Validate() != nil {
+		var err error
+		if id, err = t.resolve(reference); err != nil {
+			return Manifest{}, err
+		}
+	}
+	file, err := t.open(blobPath(id))
+	if err != nil {
+		return Manifest{}, t.wrap(err)
+	}
+	defer discard(file)
+	manifest, err := readManifest(file, "", id)
+	if err != nil {
+		return Manifest{}, t.wrap(fmt.Errorf("manifest %s: %w", id, err))
+	}
+	return manifest, nil
+}
+
+func (t tree) readFile(name string, limit limits.Limit) ([]byte, error) {
+	file, err := t.open(name)
+	if err != nil {
+		return nil, err
+	}
+	defer discard(file)
+	return readLimited(file, limit)
+}
+
+func (t tree) readIndex(name string) (*index, error) {
+	raw, err := t.readFile(name, limits.ManifestBytes)
+	if err != nil {
+		return nil, t.wrap(err)
+	}
+	parsed, err := parseIndex(raw)
+	if err != nil {
+		return nil, t.wrap(fmt.Errorf("%s is %w", name, err))
+	}
+	return parsed, nil
+}
+
+// resolve finds the image with a tag, or the only image.
+func (t tree) resolve(tag string) (digest.Digest, error) {
+	listed, err := t.readIndex(ocispec.ImageIndexFile)
+	if err != nil {
+		return "", err
+	}
+	var images []namedImage
+	for _, entry := range listed.descriptors() {
+		names := []string{entry.Annotations[imageNameAnnotation], entry.Annotations[ocispec.AnnotationRefName]}
+		isArtifact := entry.ArtifactType != "" && !strings.Contains(entry.ArtifactType, ".image.")
+		if tag != "" || !isArtifact {
+			images = append(images, namedImage{entry.Digest.String(), names})
+		}
+	}
+	chosen, err := choose(images, tag)
+	return digest.Digest(chosen), t.wrap(err)
+}
+
+// A namedImage is an image of a layout or archive. Names may be empty.
+type namedImage struct {
+	id    string
+	names []string
+}
+
+func (image namedImage) isNamed(tag string) bool {
+	wanted, wantedErr := parseReference(tag)
+	return slices.ContainsFunc(image.names, func(name string) bool {
+		reference, err := parseReference(name)
+		return name == tag || err == nil && (reference.Tag == tag || wantedErr == nil && reference.Tag != "" &&
+			reference.Repository == wanted.Repository && reference.Tag == wanted.Identifier())
+	})
+}
+
+// choose returns the id of the one image that has the tag, or with no tag of the only image.
+func choose(images []namedImage, tag string) (string, error) {
+	var ids, names []string
+	for _, image := range images {
+		if tag == "" || image.isNamed(tag) {
+			ids = append(ids, image.id)
+		}
+		names = append(names, cmp.Or(cmp.Or(image.names...), image.id))
+	}
+	slices.Sort(ids)
+	held := text.Clip(strings.Join(names, ", "), maxMessageBytes)
+	switch ids = slices.Compact(ids); {
+	case len(ids) == 1:
+		return ids[0], nil
+	case len(ids) > 1:
+		return "", targetError{fmt.Errorf("several images fit; add :TAG or @DIGEST for one of %s", held)}
+	case len(images) == 0:
+		return "", fmt.Errorf("image %w: it holds none", ErrNotFound)
+	}
+	return "", fmt.Errorf("tag %s %w; it holds %s", text.Clip(tag, 200), ErrNotFound, held)
+}
