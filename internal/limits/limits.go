@@ -41,10 +41,13 @@ var (
 	Tolerance        = Limit{"tolerance", 1024}
 	PolicyBytes      = Limit{"policy or manifest file size in bytes", 16 << 20}
 	BundleBytes      = Limit{"Sigstore bundle size in bytes", 64 << 10}
-	PolicyValues   = Limit{"values in a policy or manifest file, with aliases expanded", 2_000_000}
-	PolicyDepth    = Limit{"depth of nesting in a policy or manifest file", 200}
+	PolicyValues     = Limit{"values in a policy or manifest file, with aliases expanded", 2_000_000}
+	PolicyDepth      = Limit{"depth of nesting in a policy or manifest file", 200}
 	KeyBytes         = Limit{"key file size in bytes", 1 << 20}
 	ParityBytes      = Limit{"parity size in bytes", 255 << 20}
+	PullSecrets      = Limit{"pull secrets of a Pod", 64}
+	PullSecretBytes  = Limit{"pull secret size in bytes", 64 << 10}
+	ReviewBytes      = Limit{"admission review size in bytes", 8 << 20}
 )
 
 // Check returns an *Error if n is past the limit.
