@@ -30,7 +30,7 @@ type keySigner struct {
 	public *publicKey
 	// hash selects among the key's schemes.
 	hash crypto.Hash
-	sign func(ctx context.Context, prepared []byte) ([]byte, error)
+	sign func(ctx context.Context, message, prepared []byte) ([]byte, error)
 }
 
 func (k *keySigner) Hint() string { return k.public.Hint() }
@@ -48,7 +48,7 @@ func (k *keySigner) Sign(ctx context.Context, message []byte) (Proof, error) {
 		return Proof{}, fmt.Errorf("the key signs with %v, which %s does not allow", k.hash, k.public.schemes[0].name)
 	}
 	prepared := candidates[0].prepare(message)
-	signature, err := k.sign(ctx, prepared)
+	signature, err := k.sign(ctx, message, prepared)
 	if err != nil {
 		return Proof{}, err
 	}
@@ -71,12 +71,12 @@ func newLocalSigner(key crypto.Signer) (*keySigner, error) {
 		return nil, err
 	}
 	hash := public.schemes[0].hash
-	return &keySigner{public: public, hash: hash, sign: func(_ context.Context, prepared []byte) ([]byte, error) {
+	return &keySigner{public: public, hash: hash, sign: func(_ context.Context, _, prepared []byte) ([]byte, error) {
 		return key.Sign(rand.Reader, prepared, hash)
 	}}, nil
 }
 
-func (f keyFile) signer(password func() ([]byte, error)) (*keySigner, error) {
+func (f keyFile) signer(_ context.Context, password func() ([]byte, error)) (*keySigner, error) {
 	switch {
 	case len(f.private) == 0:
 		return nil, errors.New("this is a public key, and signing needs the private one, such as mtss.key")

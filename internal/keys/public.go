@@ -1,6 +1,7 @@
 package keys
 
 import (
+	"context"
 	"crypto"
 	"crypto/sha256"
 	"crypto/x509"
@@ -15,6 +16,8 @@ import (
 
 	"github.com/mtss-oci/mtss-oci/internal/text"
 )
+
+var errPrivateKey = errors.New("this is a private key, and a public key is needed; use the .pub file, or print it with mtss-oci public-key")
 
 // A publicKey verifies the proofs of one key, wherever its private half lives.
 type publicKey struct {
@@ -42,13 +45,13 @@ func parsePublicKey(data []byte) (*publicKey, error) {
 	if err != nil {
 		return nil, err
 	}
-	return file.publicKey()
+	return file.publicKey(context.Background())
 }
 
-func (f keyFile) publicKey() (*publicKey, error) {
+func (f keyFile) publicKey(context.Context) (*publicKey, error) {
 	switch {
 	case len(f.private) > 0:
-		return nil, errors.New("this is a private key, and a public key is needed; use the .pub file, or print it with mtss-oci public-key")
+		return nil, errPrivateKey
 	case len(f.public) > 1:
 		return nil, fmt.Errorf("found %d public keys where one is needed; give each on its own", len(f.public))
 	}

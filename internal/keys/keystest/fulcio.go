@@ -1,0 +1,110 @@
+package keystest
+
+import (
+	"crypto/ecdsa"
+	"crypto/sha256"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
+	"encoding/binary"
+	"encoding/json"
+	"math/big"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/go-jose/go-jose/v4"
+	"github.com/go-jose/go-jose/v4/jwt"
+	"github.com/sigstore/sigstore/pkg/cryptoutils"
+)
+
+// Token returns an identity token for subject: an email address or a URL.
+func (s *Sigstore) Token(subject string) string { return s.token(subject, "sigstore") }
+
+func (s *Sigstore) token(subject, audience string) string {
+	signer := must(jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: s.issuerKey}, nil))
+	return must(jwt.Signed(signer).Claims(jwt.Claims{
+		Issuer: s.Issuer, Subject: subject, Audience: jwt.Audience{audience}, Expiry: jwt.NewNumericDate(time.Now().Add(time.Hour)),
+	}).Serialize())
+}
+
+// GitHubEnv makes a process look like a GitHub Actions job that may ask for subject's token.
+func (s *Sigstore) GitHubEnv(subject string) Env {
+	return Env{
+		"ACTIONS_ID_TOKEN_REQUEST_URL=" + s.FulcioURL + "/github/token?subject=" + url.QueryEscape(subject),
+		"ACTIONS_ID_TOKEN_REQUEST_TOKEN=" + secretToken, "SIGSTORE_ID_TOKEN=",
+	}
+}
+
+func (s *Sigstore) serveGitHubToken(w http.ResponseWriter, r *http.Request) {
+	if r.Header.Get("Authorization") != "Bearer "+secretToken {
+		reply(w, http.StatusUnauthorized, object{})
+		return
+	}
+	reply(w, http.StatusOK, object{"value": s.token(r.FormValue("subject"), r.FormValue("audience"))})
+}
+
+func (s *Sigstore) serveCertificate(w http.ResponseWriter, r *http.Request) {
+	var claims jwt.Claims
+	token, err := jwt.ParseSigned(strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer "), []jose.SignatureAlgorithm{jose.ES256})
+	if err != nil || token.Claims(s.issuerKey.Public(), &claims) != nil || claims.Validate(jwt.Expected{AnyAudience: jwt.Audience{"sigstore"}}) != nil {
+		reply(w, http.StatusBadRequest, object{"message": "There was an error processing the identity token"})
+		return
+	}
+	var in struct {
+		PublicKeyRequest struct {
+			PublicKey         struct{ Content string }
+			ProofOfPossession []byte
+		}
+	}
+	check(json.NewDecoder(r.Body).Decode(&in))
+	key := must(cryptoutils.UnmarshalPEMToPublicKey([]byte(in.PublicKeyRequest.PublicKey.Content))).(*ecdsa.PublicKey)
+	if digest := sha256.Sum256([]byte(claims.Subject)); !ecdsa.VerifyASN1(key, digest[:], in.PublicKeyRequest.ProofOfPossession) {
+		reply(w, http.StatusBadRequest, object{"message": "The signature supplied in the request could not be verified"})
+		return
+	}
+	chain := []string{string(must(cryptoutils.MarshalCertificateToPEM(s.certify(claims, key))))}
+	reply(w, http.StatusOK, object{"signedCertificateEmbeddedSct": object{"chain": object{"certificates": chain}}})
+}
+
+func (s *Sigstore) certify(claims jwt.Claims, key *ecdsa.PublicKey) *x509.Certificate {
+	now := s.now()
+	template := &x509.Certificate{
+		SerialNumber: big.NewInt(s.certificates.Add(1)), NotBefore: now, NotAfter: now.Add(10 * time.Minute),
+		KeyUsage: x509.KeyUsageDigitalSignature, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageCodeSigning},
+		ExtraExtensions: []pkix.Extension{{
+			Id: asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 57264, 1, 8}, Value: must(asn1.MarshalWithParams(claims.Issuer, "utf8")),
+		}},
+	}
+	if strings.Contains(claims.Subject, "://") {
+		template.URIs = []*url.URL{must(url.Parse(claims.Subject))}
+	} else {
+		template.EmailAddresses = []string{claims.Subject}
+	}
+	unlogged := s.fulcio.issue(template, key)
+	if s.faults.NoCertificateLog {
+		return unlogged
+	}
+	template.ExtraExtensions = append(template.ExtraExtensions, pkix.Extension{
+		Id: asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 11129, 2, 4, 2}, Value: must(asn1.Marshal(s.certificatePromise(unlogged))),
+	})
+	return s.fulcio.issue(template, key)
+}
+
+// certificatePromise is a list of one signed certificate timestamp (RFC 6962, 3.2 and 3.3).
+func (s *Sigstore) certificatePromise(unlogged *x509.Certificate) []byte {
+	sized := func(width int, data []byte) []byte {
+		return append(binary.BigEndian.AppendUint32(nil, uint32(len(data)))[4-width:], data...)
+	}
+	var (
+		version1, certificateTimestamp = []byte{0}, []byte{0}
+		precertificate, noExtensions   = []byte{0, 1}, []byte{0, 0}
+		ecdsaWithSHA256                = []byte{4, 3}
+	)
+	when := binary.BigEndian.AppendUint64(nil, uint64(s.now().UnixMilli()))
+	signed := slices.Concat(version1, certificateTimestamp, when, precertificate, logID(s.fulcio.key), sized(3, unlogged.RawTBSCertificate), noExtensions)
+	promise := slices.Concat(version1, logID(s.certLogKey), when, noExtensions, ecdsaWithSHA256, sized(2, signDigestOf(s.certLogKey, signed)))
+	return sized(2, sized(2, promise))
+}

@@ -1,0 +1,155 @@
+package keystest
+
+import (
+	"crypto"
+	"crypto/ecdsa"
+	"crypto/rand"
+	"crypto/sha256"
+	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
+	"encoding/hex"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/digitorus/timestamp"
+	"github.com/sigstore/sigstore-go/pkg/root"
+
+	"github.com/mtss-oci/mtss-oci/internal/keys"
+)
+
+// A Sigstore is an OIDC issuer, Fulcio with a certificate log, Rekor 1 and 2,
+// a timestamp authority and a TUF repository, all on one loopback port.
+type Sigstore struct {
+	Issuer, FulcioURL, RekorURL, TimestampURL, TUFMirror string
+	// TrustedRoot is the instance's trusted_root.json, and TUFRoot its TUF root.json.
+	TrustedRoot, TUFRoot []byte
+	// Env fails the test if a process tries to reach a public service.
+	Env Env
+
+	faults                             Faults
+	issuerKey, rekorKey, certLogKey    *ecdsa.PrivateKey
+	root, fulcio, timestamper          authority
+	requests, certificates, logEntries atomic.Int64
+}
+
+// Faults make an instance misbehave.
+type Faults struct {
+	// Age sets all clocks back. LogSkew and TimestampSkew then set one forward.
+	Age, LogSkew, TimestampSkew time.Duration
+	// NoCertificateLog leaves the certificate log's promise out of certificates.
+	NoCertificateLog bool
+	// TamperedMirror makes the TUF mirror serve a trusted root that it did not sign.
+	TamperedMirror bool
+}
+
+type authority struct {
+	certificate *x509.Certificate
+	key         *ecdsa.PrivateKey
+}
+
+// StartSigstore serves until the test ends.
+func StartSigstore(t testing.TB) *Sigstore { return StartFaultySigstore(t, Faults{}) }
+
+// StartFaultySigstore is StartSigstore with faults.
+func StartFaultySigstore(t testing.TB, faults Faults) *Sigstore {
+	s := &Sigstore{faults: faults, issuerKey: newECDSA(), rekorKey: newECDSA(), certLogKey: newECDSA(), Env: fenceEnv(t)}
+	mux := http.NewServeMux()
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		s.requests.Add(1)
+		mux.ServeHTTP(w, r)
+	}))
+	t.Cleanup(server.Close)
+	s.Issuer, s.FulcioURL, s.RekorURL = "https://issuer.example.com", server.URL, server.URL
+	s.TimestampURL, s.TUFMirror = server.URL+"/api/v1/timestamp", server.URL+"/tuf"
+
+	s.root = s.newAuthority("root", nil, x509.Certificate{IsCA: true, KeyUsage: x509.KeyUsageCertSign})
+	s.fulcio = s.newAuthority("fulcio", &s.root, x509.Certificate{IsCA: true, KeyUsage: x509.KeyUsageCertSign})
+	timestamping := must(asn1.Marshal([]asn1.ObjectIdentifier{{1, 3, 6, 1, 5, 5, 7, 3, 8}}))
+	s.timestamper = s.newAuthority("timestamps", &s.root, x509.Certificate{
+		KeyUsage:        x509.KeyUsageDigitalSignature,
+		ExtraExtensions: []pkix.Extension{{Id: asn1.ObjectIdentifier{2, 5, 29, 37}, Critical: true, Value: timestamping}},
+	})
+	s.TrustedRoot = s.trustedRoot()
+
+	mux.HandleFunc("GET /github/token", s.serveGitHubToken)
+	mux.HandleFunc("POST /api/v2/signingCert", s.serveCertificate)
+	mux.HandleFunc("POST /api/v1/log/entries", s.serveRekor1)
+	mux.HandleFunc("POST /api/v2/log/entries", s.serveRekor2)
+	mux.HandleFunc("POST /api/v1/timestamp", s.serveTimestamp)
+	mux.Handle("GET /tuf/", http.StripPrefix("/tuf/", s.newTUFRepository()))
+	return s
+}
+
+// Options signs as subject through this instance.
+func (s *Sigstore) Options(subject string) keys.KeylessOptions {
+	return keys.KeylessOptions{Token: s.Token(subject), FulcioURL: s.FulcioURL, RekorURL: s.RekorURL, TimestampURL: s.TimestampURL}
+}
+
+// Requests counts all requests so far.
+func (s *Sigstore) Requests() int { return int(s.requests.Load()) }
+
+// Certificates counts the certificates issued.
+func (s *Sigstore) Certificates() int { return int(s.certificates.Load()) }
+
+// LogEntries counts the entries in Rekor.
+func (s *Sigstore) LogEntries() int { return int(s.logEntries.Load()) }
+
+func (s *Sigstore) now() time.Time { return time.Now().Add(-s.faults.Age) }
+
+// founded is well before any time that a test sets.
+func (s *Sigstore) founded() time.Time { return s.now().AddDate(-1, 0, 0) }
+
+func (s *Sigstore) newAuthority(name string, parent *authority, template x509.Certificate) authority {
+	key := newECDSA()
+	template.Subject, template.BasicConstraintsValid = pkix.Name{CommonName: name}, true
+	template.NotBefore, template.NotAfter = s.founded(), time.Now().AddDate(100, 0, 0)
+	if parent == nil {
+		parent = &authority{&template, key}
+	}
+	return authority{parent.issue(&template, key.Public()), key}
+}
+
+func (a authority) issue(template *x509.Certificate, key crypto.PublicKey) *x509.Certificate {
+	return must(x509.ParseCertificate(must(x509.CreateCertificate(rand.Reader, template, a.certificate, key, a.key))))
+}
+
+func logID(key *ecdsa.PrivateKey) []byte {
+	id := sha256.Sum256(must(x509.MarshalPKIXPublicKey(key.Public())))
+	return id[:]
+}
+
+func signDigestOf(key *ecdsa.PrivateKey, data []byte) []byte {
+	digest := sha256.Sum256(data)
+	return must(ecdsa.SignASN1(rand.Reader, key, digest[:]))
+}
+
+func (s *Sigstore) trustedRoot() []byte {
+	log := func(key *ecdsa.PrivateKey) map[string]*root.TransparencyLog {
+		return map[string]*root.TransparencyLog{hex.EncodeToString(logID(key)): {
+			BaseURL: s.RekorURL, ID: logID(key), ValidityPeriodStart: s.founded(),
+			PublicKey: key.Public(), HashFunc: crypto.SHA256, SignatureHashFunc: crypto.SHA256,
+		}}
+	}
+	fulcio := &root.FulcioCertificateAuthority{
+		Root: s.root.certificate, Intermediates: []*x509.Certificate{s.fulcio.certificate}, ValidityPeriodStart: s.founded(), URI: s.FulcioURL,
+	}
+	timestamper := &root.SigstoreTimestampingAuthority{
+		Root: s.root.certificate, Leaf: s.timestamper.certificate, ValidityPeriodStart: s.founded(), URI: s.TimestampURL,
+	}
+	return must(must(root.NewTrustedRoot(root.TrustedRootMediaType01,
+		[]root.CertificateAuthority{fulcio}, log(s.certLogKey), []root.TimestampingAuthority{timestamper}, log(s.rekorKey))).MarshalJSON())
+}
+
+func (s *Sigstore) serveTimestamp(w http.ResponseWriter, r *http.Request) {
+	request := must(timestamp.ParseRequest(must(io.ReadAll(r.Body))))
+	stamp := timestamp.Timestamp{
+		HashAlgorithm: request.HashAlgorithm, HashedMessage: request.HashedMessage,
+		Time: s.now().Add(s.faults.TimestampSkew), Policy: asn1.ObjectIdentifier{1, 3, 6, 1, 4, 1, 57264, 2},
+	}
+	must(w.Write(must(stamp.CreateResponseWithOpts(s.timestamper.certificate, s.timestamper.key, crypto.SHA256))))
+}
