@@ -2,6 +2,7 @@ package keys
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto"
 	"crypto/rsa"
@@ -30,7 +31,7 @@ func KMSVerifier(ctx context.Context, uri string) (Verifier, error) {
 	if !builtIn {
 		return nil, errors.New("a policy's kms must start with " + builtInSchemes + "; give any other key as publicKey")
 	}
-	if err := errors.Join(provider.validate(uri), provider.checkHost(rest)); err != nil {
+	if err := cmp.Or(provider.validate(uri), provider.checkHost(rest)); err != nil {
 		return nil, aboutKey(uri, err)
 	}
 	key, err := kmsKey{uri, provider}.publicKey(ctx)

@@ -75,13 +75,14 @@ func openSource(ref string) (source, error) {
 	if strings.TrimSpace(ref) == "" {
 		return nil, errors.New("no key was given; name a file, env://NAME, k8s://NAMESPACE/NAME or a KMS URI")
 	}
+	scheme, rest := cutScheme(ref)
 	// Errors quote the reference, and logs are often public.
-	if _, err := pemText([]byte(ref)); err == nil {
+	if _, err := pemText([]byte(rest)); err == nil {
 		return nil, errors.New("the key's text was given in place of its name; save it to a file, or put it in a variable and use env://NAME")
 	}
 	var from source
 	var err error
-	switch scheme, rest := cutScheme(ref); scheme {
+	switch scheme {
 	case "":
 		from, err = readKeyFile(ref)
 	case "env":

@@ -32,9 +32,10 @@ const (
 	googleEndpointVariable = "CLOUDSDK_API_ENDPOINT_OVERRIDES_CLOUDKMS"
 
 	// Customers can own names under amazonaws.com and azure.net, so a suffix is not enough.
-	awsRegion  = `[a-z]{2,4}(-[a-z]+)+-[0-9]+`
-	awsHosts   = `|kms(-fips)?\.` + awsRegion + `\.(amazonaws\.com(\.cn)?|api\.aws)|vpce-[a-z0-9-]+\.kms(-fips)?\.` + awsRegion + `\.vpce\.amazonaws\.com(\.cn)?`
-	azureHosts = `[a-z0-9-]+\.(vault|managedhsm)\.(azure\.net|azure\.cn|usgovcloudapi\.net)`
+	awsRegion = `[a-z]{2,4}(-[a-z]+)+-[0-9]+`
+	// An empty host leaves the choice to the SDK's own settings.
+	awsHosts   = `|(kms(-fips)?\.` + awsRegion + `\.(amazonaws\.com(\.cn)?|api\.aws)|vpce-[a-z0-9-]+\.kms(-fips)?\.` + awsRegion + `\.vpce\.amazonaws\.com(\.cn)?)(:443)?`
+	azureHosts = `[a-z0-9-]+\.(vault|managedhsm)\.(azure\.net|azure\.cn|usgovcloudapi\.net)(:443)?`
 )
 
 // A provider is one of sigstore's KMS clients. They are called directly,
@@ -84,7 +85,7 @@ func builtInProvider(scheme string) (provider, bool) {
 func (p provider) checkHost(address string) error {
 	host, _, _ := strings.Cut(address, "/")
 	lower := strings.Map(lowerASCII, host)
-	if p.hosts == "" || regexp.MustCompile(`\A(?:`+p.hosts+`)\z`).MatchString(strings.TrimSuffix(lower, ":443")) {
+	if p.hosts == "" || regexp.MustCompile(`\A(?:`+p.hosts+`)\z`).MatchString(lower) {
 		return nil
 	}
 	for allowed := range strings.SplitSeq(os.Getenv(hostsVariable), ",") {
