@@ -138,6 +138,9 @@ func (f *Family) Covered(failed []bool) iter.Seq[int] {
 	if f.polynomial != nil {
 		return f.polynomial.covered(failed)
 	}
+	if f.spec.Construction == Sperner {
+		return spernerCovered(f.spec.Columns, failed[:f.rows])
+	}
 	return func(yield func(int) bool) {
 		var rows []int
 	columns:

@@ -46,9 +46,10 @@ func radices(n, count int) []int {
 
 func polynomialRows(s Spec) (int, error) {
 	q, k, d := s.Field, s.Degree, s.Tolerance
+	if err := checkField(q); err != nil {
+		return 0, err
+	}
 	switch {
-	case q > maxField || characteristic(q) == 0:
-		return 0, fmt.Errorf("cff: field size %d is not a prime power up to %d", q, maxField)
 	case k < 1 || k > maxDegree || k >= q:
 		return 0, fmt.Errorf("cff: degree %d is outside 1 to %d", k, min(maxDegree, q-1))
 	case d < 1 || d > q/k:

@@ -1,6 +1,9 @@
 package cff
 
-import "slices"
+import (
+	"iter"
+	"slices"
+)
 
 // spernerRows returns the least t ≥ 2 with at least n subsets of size ⌊t/2⌋.
 func spernerRows(n int) int {
@@ -38,5 +41,30 @@ func spernerColumns(t int) func([]int, int) []int {
 		}
 		slices.Reverse(dst[start:])
 		return dst
+	}
+}
+
+// spernerCovered visits only the subsets of the failed rows.
+func spernerCovered(n int, failed []bool) iter.Seq[int] {
+	return func(yield func(int) bool) {
+		var rows []int
+		for row, f := range failed {
+			if f {
+				rows = append(rows, row)
+			}
+		}
+		var descend func(rows []int, size int, rank int64) bool
+		descend = func(rows []int, size int, rank int64) bool {
+			if size == 0 {
+				return rank < int64(n) && yield(int(rank))
+			}
+			for top := size - 1; top < len(rows); top++ {
+				if !descend(rows[:top], size-1, rank+binomial(rows[top], size)) {
+					return false
+				}
+			}
+			return true
+		}
+		descend(rows, len(failed)/2, 0)
 	}
 }

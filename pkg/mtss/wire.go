@@ -98,3 +98,8 @@ func appendIndices(dst []byte, list []int) []byte {
 	}
 	return dst
 }
+
+// sized reads a string that follows its length.
+func (d *decoder) sized() []byte { return d.bytes(d.uint(4)) }
+
+func appendSized(dst, field []byte) []byte { return append(appendUint32(dst, len(field)), field...) }
