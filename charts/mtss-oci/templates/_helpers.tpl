@@ -1,0 +1,58 @@
+{{/* The name shared by the release's objects. */}}
+{{- define "mtss.name" -}}
+{{- if contains .Chart.Name .Release.Name -}}
+{{- .Release.Name | trunc 53 | trimSuffix "-" -}}
+{{- else -}}
+{{- printf "%s-%s" .Release.Name .Chart.Name | trunc 53 | trimSuffix "-" -}}
+{{- end -}}
+{{- end -}}
+
+{{- define "mtss.selector" -}}
+app.kubernetes.io/name: {{ .Chart.Name }}
+app.kubernetes.io/instance: {{ .Release.Name | quote }}
+{{- end -}}
+
+{{- define "mtss.labels" -}}
+{{ include "mtss.selector" . }}
+app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+{{- end -}}
+
+{{/* The metadata of a cluster-scoped object. */}}
+{{- define "mtss.clusterMetadata" -}}
+name: {{ include "mtss.name" . }}
+labels:
+  {{- include "mtss.labels" . | nindent 2 }}
+{{- end -}}
+
+{{/* The metadata of an object in the release's namespace. */}}
+{{- define "mtss.metadata" -}}
+namespace: {{ .Release.Namespace | quote }}
+{{ include "mtss.clusterMetadata" . }}
+{{- end -}}
+
+{{- define "mtss.image" -}}
+{{ .Values.image.repository }}:{{ .Values.image.tag | default .Chart.AppVersion }}
+{{- with .Values.image.digest }}@{{ . }}{{ end -}}
+{{- end -}}
+
+{{/* The metadata of a webhook configuration. */}}
+{{- define "mtss.webhookMetadata" -}}
+{{ include "mtss.clusterMetadata" . }}
+{{- if .Values.certificates.certManager.enabled }}
+annotations:
+  cert-manager.io/inject-ca-from: {{ .Release.Namespace }}/{{ include "mtss.name" . }}
+{{- end }}
+{{- end -}}
+
+{{/* What both webhooks have in common. */}}
+{{- define "mtss.webhook" -}}
+admissionReviewVersions: [v1]
+failurePolicy: {{ .Values.webhook.failurePolicy }}
+matchPolicy: Equivalent
+timeoutSeconds: {{ .Values.webhook.timeoutSeconds }}
+namespaceSelector:
+  matchExpressions:
+    - key: kubernetes.io/metadata.name
+      operator: NotIn
+      values: {{ append .Values.webhook.exemptNamespaces .Release.Namespace | uniq | toJson }}
+{{- end -}}

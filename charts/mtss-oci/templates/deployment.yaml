@@ -1,0 +1,154 @@
+{{- $name := include "mtss.name" . -}}
+{{- $certManager := .Values.certificates.certManager.enabled -}}
+{{- $registries := .Values.registries -}}
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  {{- include "mtss.metadata" . | nindent 2 }}
+spec:
+  {{- if not .Values.autoscaling.enabled }}
+  replicas: {{ .Values.replicas }}
+  {{- end }}
+  strategy:
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  selector:
+    matchLabels:
+      {{- include "mtss.selector" . | nindent 6 }}
+  template:
+    metadata:
+      labels:
+        {{- merge (include "mtss.labels" . | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+      {{- if or .Values.podAnnotations $registries.caBundle }}
+      annotations:
+        {{- with $registries.caBundle }}
+        checksum/registry-ca: {{ sha256sum . | quote }}
+        {{- end }}
+        {{- with .Values.podAnnotations }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+      {{- end }}
+    spec:
+      serviceAccountName: {{ $name }}
+      terminationGracePeriodSeconds: {{ add .Values.shutdownDelaySeconds 35 }}
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: webhook
+          image: {{ include "mtss.image" . | quote }}
+          imagePullPolicy: {{ .Values.image.pullPolicy }}
+          args:
+            - --namespace={{ .Release.Namespace }}
+            - --name={{ $name }}
+            - --leader-elect
+            - --webhook-bind-address=:9443
+            - --health-probe-bind-address=:8081
+            - --metrics-bind-address=:8080
+            {{- if $certManager }}
+            - --cert-dir=/etc/mtss-oci/tls
+            {{- else }}
+            - --cert-secret={{ $name }}-tls
+            - --cert-lifetime={{ .Values.certificates.lifetime }}
+            {{- end }}
+            - --unmatched-images={{ .Values.unmatchedImages }}
+            - --cache-size={{ .Values.cacheSize }}
+            - --shutdown-delay={{ .Values.shutdownDelaySeconds }}s
+            - --log-level={{ .Values.logLevel }}
+            {{- range $registries.pullSecrets }}
+            - {{ printf "--pull-secret=%s" . | quote }}
+            {{- end }}
+            {{- range $registries.cloudKeychains }}
+            - --cloud-keychain={{ . }}
+            {{- end }}
+            {{- if $registries.discloseDetails }}
+            - --disclose-details
+            {{- end }}
+            {{- if $registries.caBundle }}
+            - --ca-file=/etc/mtss-oci/registry/ca.crt
+            {{- end }}
+            {{- range $registry, $mirror := $registries.mirrors }}
+            - {{ printf "--registry-mirror=%s=%s" $registry $mirror | quote }}
+            {{- end }}
+            {{- range $registries.plainHTTP }}
+            - {{ printf "--plain-http=%s" . | quote }}
+            {{- end }}
+          env:
+            - name: GOMEMLIMIT
+              valueFrom:
+                resourceFieldRef: {resource: limits.memory, divisor: "1"}
+            # Keeps the Azure SDK from looking for the az program.
+            - {name: AZURE_TOKEN_CREDENTIALS, value: prod}
+            {{- with .Values.proxy }}
+            {{- if or .httpProxy .httpsProxy }}
+            - {name: HTTP_PROXY, value: {{ quote .httpProxy }}}
+            - {name: HTTPS_PROXY, value: {{ quote .httpsProxy }}}
+            - {name: NO_PROXY, value: {{ list "$(KUBERNETES_SERVICE_HOST)" .noProxy | compact | join "," | quote }}}
+            {{- end }}
+            {{- end }}
+            {{- with .Values.extraEnv }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+          ports:
+            - {name: webhook, containerPort: 9443}
+            - {name: metrics, containerPort: 8080}
+            - {name: health, containerPort: 8081}
+          readinessProbe:
+            httpGet: {path: /readyz, port: health}
+            periodSeconds: 2
+            timeoutSeconds: 2
+          livenessProbe:
+            httpGet: {path: /healthz, port: health}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources:
+            {{- toYaml .Values.resources | nindent 12 }}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+      {{- if or $certManager $registries.caBundle .Values.extraVolumes }}
+          volumeMounts:
+            {{- if $certManager }}
+            - {name: tls, mountPath: /etc/mtss-oci/tls, readOnly: true}
+            {{- end }}
+            {{- if $registries.caBundle }}
+            - {name: registry-ca, mountPath: /etc/mtss-oci/registry, readOnly: true}
+            {{- end }}
+            {{- with .Values.extraVolumeMounts }}
+            {{- toYaml . | nindent 12 }}
+            {{- end }}
+      volumes:
+        {{- if $certManager }}
+        - {name: tls, secret: {secretName: {{ $name }}-cert-manager}}
+        {{- end }}
+        {{- if $registries.caBundle }}
+        - {name: registry-ca, configMap: {name: {{ $name }}}}
+        {{- end }}
+        {{- with .Values.extraVolumes }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
+      {{- end }}
+      topologySpreadConstraints:
+        {{- with .Values.topologySpreadConstraints }}
+        {{- toYaml . | nindent 8 }}
+        {{- else }}
+        {{- range list "kubernetes.io/hostname" "topology.kubernetes.io/zone" }}
+        - topologyKey: {{ . }}
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              {{- include "mtss.selector" $ | nindent 14 }}
+        {{- end }}
+        {{- end }}
+      {{- with .Values.image.pullSecrets }}
+      imagePullSecrets:
+        {{- range . }}
+        - name: {{ quote . }}
+        {{- end }}
+      {{- end }}
+      {{- range $field := list "priorityClassName" "nodeSelector" "tolerations" "affinity" }}
+      {{- with get $.Values $field }}
+      {{- dict $field . | toYaml | nindent 6 }}
+      {{- end }}
+      {{- end }}

@@ -1,0 +1,104 @@
+# docs/operations.md explains these settings; values.schema.json checks them.
+
+image:
+  # Build the image with `make image`, push it to your registry and name it here.
+  repository: localhost/mtss-oci-webhook
+  # Defaults to the chart's appVersion.
+  tag: ""
+  digest: ""
+  pullPolicy: IfNotPresent
+  pullSecrets: []
+
+# What happens to an image that no policy matches: allow, warn or deny.
+unmatchedImages: allow
+
+webhook:
+  # Fail refuses pods while the webhook is down. Ignore admits them unchecked.
+  failurePolicy: Fail
+  timeoutSeconds: 10
+  # Never checked. The release's own namespace is always added.
+  exemptNamespaces: [kube-system]
+
+registries:
+  # Pull secrets in the release's namespace. Only cluster policies use them.
+  pullSecrets: []
+  # Any of ecr, gcp and azure. Only cluster policies use them.
+  cloudKeychains: []
+  # Show tenants what changed in images that only the two settings above can read.
+  discloseDetails: false
+  # PEM certificates of private CAs, trusted besides the public ones.
+  caBundle: ""
+  # For example {docker.io: mirror.example.com/hub}.
+  mirrors: {}
+  # Hosts that are reached without TLS.
+  plainHTTP: []
+
+proxy:
+  httpProxy: ""
+  httpsProxy: ""
+  # The API server is always added.
+  noProxy: ""
+
+# The most memory that verified facts may take.
+cacheSize: 32Mi
+# 1 logs every admission; denials are always logged.
+logLevel: 0
+# How long a stopping replica keeps serving while its Service forgets it.
+shutdownDelaySeconds: 5
+
+certificates:
+  # How long a serving certificate lasts. It is renewed when a third is left.
+  lifetime: 8760h
+  certManager:
+    enabled: false
+    # Defaults to a CA of the release's own.
+    issuerRef: {}
+
+crds:
+  install: true
+  # Keep the CRDs, and so every policy, on uninstall.
+  keep: true
+
+replicas: 2
+resources:
+  requests: {cpu: 100m, memory: 128Mi}
+  limits: {memory: 512Mi}
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+autoscaling:
+  enabled: false
+  minReplicas: 2
+  maxReplicas: 6
+  targetCPUUtilizationPercentage: 80
+
+serviceMonitor:
+  enabled: false
+  interval: 30s
+  labels: {}
+
+networkPolicy:
+  enabled: false
+  # NetworkPolicy peers. An empty list allows every source.
+  webhookFrom: []
+  metricsFrom: []
+  # NetworkPolicy egress rules. An empty list leaves egress open.
+  egress: []
+
+serviceAccount:
+  # For workload identity, such as eks.amazonaws.com/role-arn.
+  annotations: {}
+
+podAnnotations: {}
+podLabels: {}
+priorityClassName: ""
+nodeSelector: {kubernetes.io/os: linux}
+tolerations: []
+affinity: {}
+# Defaults to a spread over nodes and zones.
+topologySpreadConstraints: []
+extraEnv: []
+extraVolumes: []
+extraVolumeMounts: []

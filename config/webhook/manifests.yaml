@@ -1,0 +1,293 @@
+# Code generated from charts/mtss-oci by hack/generate-manifests.sh. DO NOT EDIT.
+---
+apiVersion: policy/v1
+kind: PodDisruptionBudget
+metadata:
+  namespace: "mtss-system"
+  name: mtss-oci
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  maxUnavailable: 1
+  unhealthyPodEvictionPolicy: AlwaysAllow
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: mtss-oci
+      app.kubernetes.io/instance: "mtss-oci"
+---
+apiVersion: v1
+kind: ServiceAccount
+metadata:
+  namespace: "mtss-system"
+  name: mtss-oci
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+---
+# The webhook fills this in. It has no data here, so applying it again loses nothing.
+apiVersion: v1
+kind: Secret
+metadata:
+  namespace: "mtss-system"
+  name: mtss-oci-tls
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: mtss-oci
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - apiGroups: [mtss.dev]
+    resources: [clustermodificationpolicies, modificationpolicies]
+    verbs: [list, watch]
+  - apiGroups: [mtss.dev]
+    resources: [clustermodificationpolicies/status, modificationpolicies/status]
+    verbs: [patch]
+  - apiGroups: [""]
+    resources: [namespaces, serviceaccounts]
+    verbs: [get, list, watch]
+  # Only by name: pull secrets, keys and trusted roots.
+  - apiGroups: [""]
+    resources: [secrets, configmaps]
+    verbs: [get]
+  - apiGroups: [""]
+    resources: [events]
+    verbs: [create, patch]
+  - apiGroups: [admissionregistration.k8s.io]
+    resources: [mutatingwebhookconfigurations, validatingwebhookconfigurations]
+    resourceNames: [mtss-oci]
+    verbs: [get, watch, patch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: mtss-oci
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: mtss-oci}
+subjects:
+  - {kind: ServiceAccount, name: mtss-oci, namespace: "mtss-system"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+metadata:
+  namespace: "mtss-system"
+  name: mtss-oci
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+rules:
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [mtss-oci]
+    verbs: [get, update]
+  - apiGroups: [""]
+    resources: [secrets]
+    resourceNames: [mtss-oci-tls]
+    verbs: [watch, update]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  namespace: "mtss-system"
+  name: mtss-oci
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: mtss-oci}
+subjects:
+  - {kind: ServiceAccount, name: mtss-oci, namespace: "mtss-system"}
+---
+apiVersion: v1
+kind: Service
+metadata:
+  namespace: "mtss-system"
+  name: mtss-oci
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  selector:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+  ports:
+    - {name: webhook, port: 443, targetPort: webhook}
+    - {name: metrics, port: 8080, targetPort: metrics}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  namespace: "mtss-system"
+  name: mtss-oci
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+spec:
+  replicas: 2
+  strategy:
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: mtss-oci
+      app.kubernetes.io/instance: "mtss-oci"
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/instance: mtss-oci
+        app.kubernetes.io/name: mtss-oci
+        app.kubernetes.io/version: 0.1.0
+    spec:
+      serviceAccountName: mtss-oci
+      terminationGracePeriodSeconds: 40
+      securityContext:
+        runAsNonRoot: true
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: webhook
+          image: "localhost/mtss-oci-webhook:0.1.0"
+          imagePullPolicy: IfNotPresent
+          args:
+            - --namespace=mtss-system
+            - --name=mtss-oci
+            - --leader-elect
+            - --webhook-bind-address=:9443
+            - --health-probe-bind-address=:8081
+            - --metrics-bind-address=:8080
+            - --cert-secret=mtss-oci-tls
+            - --cert-lifetime=8760h
+            - --unmatched-images=allow
+            - --cache-size=32Mi
+            - --shutdown-delay=5s
+            - --log-level=0
+          env:
+            - name: GOMEMLIMIT
+              valueFrom:
+                resourceFieldRef: {resource: limits.memory, divisor: "1"}
+            # Keeps the Azure SDK from looking for the az program.
+            - {name: AZURE_TOKEN_CREDENTIALS, value: prod}
+          ports:
+            - {name: webhook, containerPort: 9443}
+            - {name: metrics, containerPort: 8080}
+            - {name: health, containerPort: 8081}
+          readinessProbe:
+            httpGet: {path: /readyz, port: health}
+            periodSeconds: 2
+            timeoutSeconds: 2
+          livenessProbe:
+            httpGet: {path: /healthz, port: health}
+            timeoutSeconds: 5
+            failureThreshold: 6
+          resources:
+            limits:
+              memory: 512Mi
+            requests:
+              cpu: 100m
+              memory: 128Mi
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+      topologySpreadConstraints:
+        - topologyKey: kubernetes.io/hostname
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: mtss-oci
+              app.kubernetes.io/instance: "mtss-oci"
+        - topologyKey: topology.kubernetes.io/zone
+          maxSkew: 1
+          whenUnsatisfiable: ScheduleAnyway
+          labelSelector:
+            matchLabels:
+              app.kubernetes.io/name: mtss-oci
+              app.kubernetes.io/instance: "mtss-oci"
+      nodeSelector:
+        kubernetes.io/os: linux
+---
+# Neither webhook states a caBundle, so applying them again keeps the injected one.
+apiVersion: admissionregistration.k8s.io/v1
+kind: MutatingWebhookConfiguration
+metadata:
+  name: mtss-oci
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+webhooks:
+  # No matchCondition skips Pods that are pinned already: a skipped webhook is
+  # not reinvoked, so a sidecar that is injected later would stay unpinned.
+  - name: pin.mtss.dev
+    admissionReviewVersions: [v1]
+    failurePolicy: Fail
+    matchPolicy: Equivalent
+    timeoutSeconds: 10
+    namespaceSelector:
+      matchExpressions:
+        - key: kubernetes.io/metadata.name
+          operator: NotIn
+          values: ["kube-system","mtss-system"]
+    sideEffects: None
+    reinvocationPolicy: IfNeeded
+    clientConfig:
+      service: {name: mtss-oci, namespace: "mtss-system", path: /mutate}
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        operations: [CREATE, UPDATE]
+        resources: [pods, pods/ephemeralcontainers]
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingWebhookConfiguration
+metadata:
+  name: mtss-oci
+  labels:
+    app.kubernetes.io/name: mtss-oci
+    app.kubernetes.io/instance: "mtss-oci"
+    app.kubernetes.io/version: "0.1.0"
+webhooks:
+  - name: verify.mtss.dev
+    admissionReviewVersions: [v1]
+    failurePolicy: Fail
+    matchPolicy: Equivalent
+    timeoutSeconds: 10
+    namespaceSelector:
+      matchExpressions:
+        - key: kubernetes.io/metadata.name
+          operator: NotIn
+          values: ["kube-system","mtss-system"]
+    sideEffects: NoneOnDryRun
+    clientConfig:
+      service: {name: mtss-oci, namespace: "mtss-system", path: /validate}
+    rules:
+      - apiGroups: [""]
+        apiVersions: [v1]
+        operations: [CREATE, UPDATE]
+        resources: [pods, pods/ephemeralcontainers, replicationcontrollers]
+      - apiGroups: [apps]
+        apiVersions: [v1]
+        operations: [CREATE, UPDATE]
+        resources: [daemonsets, deployments, replicasets, statefulsets]
+      - apiGroups: [batch]
+        apiVersions: [v1]
+        operations: [CREATE, UPDATE]
+        resources: [cronjobs, jobs]

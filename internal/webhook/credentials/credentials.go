@@ -1,0 +1,188 @@
+// Package credentials opens repositories as a Pod would pull from them: with
+// its pull secrets and, where they are lent, with the webhook's own.
+package credentials
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"slices"
+	"sync"
+
+	"github.com/go-logr/logr"
+	"github.com/google/go-containerregistry/pkg/authn"
+	corev1client "k8s.io/client-go/kubernetes/typed/core/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+// Options configure a Source.
+type Options struct {
+	Registries *store.Client
+	Secrets    corev1client.SecretsGetter
+	// AccountSecrets returns the names of a ServiceAccount's pull secrets.
+	AccountSecrets func(ctx context.Context, namespace, account string) ([]string, error)
+	// Namespace holds PullSecrets. They and the Clouds are the webhook's own credentials.
+	Namespace           string
+	PullSecrets, Clouds []string
+	Log                 logr.Logger
+}
+
+// A Source hands out credentials. It calls nothing until they are needed.
+type Source struct {
+	options Options
+	secrets *expiring[pullSecret]
+	clouds  []authn.Keychain
+}
+
+// New checks the options.
+func New(options Options) (*Source, error) {
+	s := &Source{options: options, secrets: newExpiring[pullSecret](cachedSecrets)}
+	for _, name := range options.Clouds {
+		keychain, err := newCloudKeychain(name, &http.Client{Timeout: loginTimeout}, options.Log)
+		if err != nil {
+			return nil, err
+		}
+		s.clouds = append(s.clouds, keychain)
+	}
+	return s, nil
+}
+
+// Access is what one Pod or workload may read. It is safe for concurrent use.
+type Access struct {
+	source             *Source
+	namespace, account string
+
+	mutex    sync.Mutex
+	names    []string
+	loaded   bool
+	own      []authn.Keychain
+	problems []string
+}
+
+// For returns the access of a Pod in namespace with this ServiceAccount and these pull secrets.
+func (s *Source) For(namespace, account string, pullSecrets []string) *Access {
+	if account == "" {
+		account = "default"
+	}
+	return &Access{source: s, namespace: namespace, account: account, names: pullSecrets}
+}
+
+// Open opens a repository with the Pod's credentials and, if lend is set, the
+// webhook's after them. Like the kubelet, it tries each that fits the repository.
+func (a *Access) Open(ctx context.Context, repository string, lend bool) (store.Repository, error) {
+	keychains, err := a.keychains(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if lend {
+		lent, err := a.source.lent(ctx)
+		if err != nil {
+			return nil, err
+		}
+		keychains = slices.Concat(keychains, lent)
+	}
+	anonymous, err := a.source.options.Registries.Repository(ctx, repository, nil)
+	if err != nil {
+		return nil, err
+	}
+	var choices []store.Repository
+	scopes := []string{anonymous.Scope()}
+	for _, keychain := range keychains {
+		choice, err := a.source.options.Registries.Repository(ctx, repository, keychain)
+		if err != nil {
+			return nil, err
+		}
+		if !slices.Contains(scopes, choice.Scope()) {
+			choices, scopes = append(choices, choice), append(scopes, choice.Scope())
+		}
+	}
+	switch len(choices) {
+	case 0:
+		return anonymous, nil
+	case 1:
+		return choices[0], nil
+	}
+	return &firstAccepted{Repository: choices[0], choices: choices}, nil
+}
+
+// MayRead reports whether the Pod's author may be told what an image holds:
+// either none of the webhook's credentials fits it, or it can be read without them.
+func (a *Access) MayRead(ctx context.Context, image store.Reference) bool {
+	own, err := a.Open(ctx, image.Repository, false)
+	if err != nil {
+		return false
+	}
+	if all, err := a.Open(ctx, image.Repository, true); err == nil && all.Scope() == own.Scope() {
+		return true
+	}
+	_, err = own.Manifest(ctx, image.Identifier())
+	return err == nil
+}
+
+// Problems names the pull secrets that were passed over, and why.
+func (a *Access) Problems() []string {
+	a.mutex.Lock()
+	defer a.mutex.Unlock()
+	return a.problems
+}
+
+// Forget has the Pod's pull secrets read again, so that a repair works at once.
+func (a *Access) Forget() {
+	a.mutex.Lock()
+	defer a.mutex.Unlock()
+	for _, name := range a.names {
+		a.source.secrets.forget(a.namespace + "/" + name)
+	}
+}
+
+func (a *Access) keychains(ctx context.Context) ([]authn.Keychain, error) {
+	a.mutex.Lock()
+	defer a.mutex.Unlock()
+	if a.loaded {
+		return a.own, nil
+	}
+	inherited, err := a.source.options.AccountSecrets(ctx, a.namespace, a.account)
+	if err != nil {
+		return nil, err
+	}
+	var names, problems []string
+	var own []authn.Keychain
+	for _, name := range slices.Concat(a.names, inherited) {
+		if name == "" || slices.Contains(names, name) {
+			continue
+		}
+		names = append(names, name)
+		if err := limits.PullSecrets.Check(int64(len(names))); err != nil {
+			return nil, err
+		}
+		secret, err := a.source.pullSecret(ctx, a.namespace, name)
+		switch {
+		case err != nil:
+			return nil, err
+		case secret.keychain == nil:
+			problems = append(problems, fmt.Sprintf(`pull secret "%s" %s`, text.Clip(name, 253), secret.problem))
+		default:
+			own = append(own, secret.keychain)
+		}
+	}
+	a.loaded, a.names, a.own, a.problems = true, names, own, problems
+	return own, nil
+}
+
+// lent returns the webhook's own credentials.
+func (s *Source) lent(ctx context.Context) ([]authn.Keychain, error) {
+	var keychains []authn.Keychain
+	for _, name := range s.options.PullSecrets {
+		secret, err := s.pullSecret(ctx, s.options.Namespace, name)
+		if err != nil {
+			return nil, err
+		}
+		if secret.keychain != nil {
+			keychains = append(keychains, secret.keychain)
+		}
+	}
+	return append(keychains, s.clouds...), nil
+}
