@@ -45,6 +45,8 @@ type Change struct {
 	Detail    string `json:"detail,omitempty"`
 	// Needs lists what a rule must permit to cover the change: Symlink, Executable, Privileged.
 	Needs []string `json:"needs,omitempty"`
+	// PlainParent marks a new directory that a rule for a file in it covers too.
+	PlainParent bool `json:"-"`
 	// Platform is set when the image is an index.
 	Platform string `json:"platform,omitempty"`
 }

@@ -53,6 +53,14 @@ func (o *Original) CompareRebased(ctx context.Context, image *Image, base *Origi
 	return c.run(ctx)
 }
 
+// CompareConfig returns the changes that Compare would find among the config
+// blocks. It reads nothing, so it can rule out an original cheaply.
+func (o *Original) CompareConfig(image *Image) ([]Change, error) {
+	c := &comparison{original: o, image: image}
+	err := c.locate()
+	return c.diff.Changes, err
+}
+
 type comparison struct {
 	original *Original
 	image    *Image

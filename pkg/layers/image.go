@@ -27,7 +27,11 @@ type Source interface {
 type Target struct {
 	digest digest.Digest
 	images []*Image
+	size   int64
 }
+
+// Size estimates the memory that the target holds, in bytes.
+func (t *Target) Size() int64 { return t.size }
 
 // Images returns the target's images, in the index's order.
 func (t *Target) Images() []*Image { return slices.Clone(t.images) }
@@ -80,7 +84,14 @@ func Open(ctx context.Context, source Source, root ocispec.Descriptor) (*Target,
 	if len(images) == 0 {
 		return nil, unsupported("the index lists no image that a node could run")
 	}
-	return &Target{root.Digest, images}, nil
+	return &Target{root.Digest, images, walk.bytes.Load() + footprint(images)}, nil
+}
+
+func footprint(images []*Image) (size int64) {
+	for _, image := range images {
+		size += int64(512 + 256*len(image.layers) + 96*len(image.settings))
+	}
+	return size
 }
 
 type indexWalk struct {

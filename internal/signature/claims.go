@@ -1,0 +1,67 @@
+package signature
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/mtss-oci/mtss-oci/pkg/policy"
+)
+
+// Claims are what a signature says besides its blocks.
+type Claims struct {
+	// Created and Expires are Unix times. A signature without Expires never does.
+	Created int64 `cbor:"1,keyasint"`
+	Expires int64 `cbor:"2,keyasint,omitempty"`
+	// Repository is the normalised name that the signature was made for.
+	Repository string `cbor:"3,keyasint,omitempty"`
+	// Allow limits changes to the blocks that these patterns name.
+	Allow       []string          `cbor:"4,keyasint,omitempty"`
+	Annotations map[string]string `cbor:"5,keyasint,omitempty"`
+}
+
+// CreatedAt returns the time of signing, as the signer states it.
+func (c Claims) CreatedAt() time.Time { return time.Unix(c.Created, 0).UTC() }
+
+// ExpiresAt returns the zero time for a signature that never expires.
+func (c Claims) ExpiresAt() time.Time {
+	if c.Expires == 0 {
+		return time.Time{}
+	}
+	return time.Unix(c.Expires, 0).UTC()
+}
+
+// Options are the signer's choices.
+type Options struct {
+	Tolerance, FileTolerance int
+	Redactable               bool
+	// Repository replaces the repository of the signed image in the claims.
+	Repository  string
+	Allow       []string
+	Annotations map[string]string
+	// Created defaults to now. Expires is optional.
+	Created, Expires time.Time
+	// Base is the image that the signed one was built on, if it may be swapped.
+	Base *Source
+}
+
+// Defaults returns the options of a plain `mtss-oci sign`.
+func Defaults() Options { return Options{Tolerance: 16, FileTolerance: 16} }
+
+func (o Options) claims() (Claims, error) {
+	if o.Created.IsZero() {
+		o.Created = time.Now()
+	}
+	claims := Claims{Created: o.Created.Unix(), Repository: o.Repository, Allow: o.Allow, Annotations: o.Annotations}
+	if !o.Expires.IsZero() {
+		if claims.Expires = o.Expires.Unix(); claims.Expires <= claims.Created {
+			return claims, errors.New("the signature would expire before it is made; choose a later time")
+		}
+	}
+	for _, pattern := range o.Allow {
+		if err := policy.CheckPattern(pattern); err != nil {
+			return claims, fmt.Errorf("cannot allow %q: %w", pattern, err)
+		}
+	}
+	return claims, nil
+}

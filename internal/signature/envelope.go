@@ -1,0 +1,132 @@
+// Package signature is the signature format, which docs/format.md specifies, and
+// the making, filing and copying of signatures.
+package signature
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/wire"
+	"github.com/mtss-oci/mtss-oci/pkg/layers"
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+)
+
+const (
+	magic   = "MTSS"
+	version = 1
+	// signingContext keeps a key that also signs other things from being made to sign a statement.
+	signingContext = "mtss-oci signature v1\x00"
+)
+
+// envelope = "MTSS" || version || CBOR(body)
+type body struct {
+	Statement []byte     `cbor:"1,keyasint"`
+	Proof     keys.Proof `cbor:"2,keyasint"`
+	// Disclosure is unsigned, so that redaction can erase parts of it.
+	Disclosure []byte `cbor:"3,keyasint,omitempty"`
+}
+
+// proof = Sign(signingContext || CBOR(statement))
+type statement struct {
+	Claims Claims `cbor:"1,keyasint"`
+	Image  []byte `cbor:"2,keyasint,omitempty"`
+}
+
+// An Envelope is a signature that has been neither authenticated nor read.
+type Envelope struct {
+	// ID is the digest of the envelope's bytes.
+	ID   digest.Digest
+	body body
+	read func() (*Statement, error)
+}
+
+// A Statement is what a signer said.
+type Statement struct {
+	// ID is the digest of the signed bytes, which redaction does not change.
+	ID     digest.Digest
+	Claims Claims
+	Image  *layers.Record
+}
+
+// IsNewer reports whether err means that a later release wrote the signature.
+func IsNewer(err error) bool {
+	return errors.Is(err, wire.ErrNewer) || errors.Is(err, mtss.ErrUnsupported) || errors.Is(err, store.ErrNewerFormat)
+}
+
+// Parse takes an envelope apart. It does not look into the statement.
+func Parse(data []byte) (*Envelope, error) {
+	if err := limits.SignatureBytes.Check(int64(len(data))); err != nil {
+		return nil, fmt.Errorf("the signature is %w", err)
+	}
+	rest, marked := bytes.CutPrefix(data, []byte(magic))
+	switch {
+	case !marked || len(rest) == 0 || rest[0] < version:
+		return nil, errors.New("this is not an mtss-oci signature")
+	case rest[0] > version:
+		return nil, fmt.Errorf("the signature is %w", wire.ErrNewer)
+	}
+	b, err := wire.Unmarshal[body](rest[1:])
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the signature: %w", err)
+	}
+	return &Envelope{ID: digest.FromBytes(data), body: b, read: sync.OnceValues(b.parseStatement)}, nil
+}
+
+// Authenticate checks the proof.
+func (e *Envelope) Authenticate(verifier keys.Verifier) (keys.Identity, error) {
+	return verifier.Verify(message(e.body.Statement), e.body.Proof)
+}
+
+// Algorithm names the kind of proof.
+func (e *Envelope) Algorithm() string { return e.body.Proof.Algorithm }
+
+// Statement parses the statement. It is only a claim until Authenticate succeeds.
+func (e *Envelope) Statement() (*Statement, error) { return e.read() }
+
+func (b body) parseStatement() (*Statement, error) {
+	s, err := wire.Unmarshal[statement](b.Statement)
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the signed statement: %w", err)
+	}
+	parsed := &Statement{ID: digest.FromBytes(b.Statement), Claims: s.Claims}
+	if parsed.Image, err = layers.ParseRecord(s.Image, b.Disclosure); err != nil {
+		return nil, fmt.Errorf("cannot read the signed statement: %w", err)
+	}
+	return parsed, nil
+}
+
+func message(statement []byte) []byte { return slices.Concat([]byte(signingContext), statement) }
+
+// seal signs a statement, with one call to the key.
+func seal(ctx context.Context, signer keys.Signer, s statement, disclosure []byte) ([]byte, error) {
+	encoded, err := wire.Marshal(s)
+	if err != nil {
+		return nil, err
+	}
+	proof, err := signer.Sign(ctx, message(encoded))
+	if err != nil {
+		return nil, err
+	}
+	return body{encoded, proof, disclosure}.marshal()
+}
+
+func (b body) marshal() ([]byte, error) {
+	encoded, err := wire.Marshal(b)
+	if err != nil {
+		return nil, err
+	}
+	data := slices.Concat([]byte(magic), []byte{version}, encoded)
+	if err := limits.SignatureBytes.Check(int64(len(data))); err != nil {
+		return nil, fmt.Errorf("the signature would be %w; lower the tolerance or sign fewer platforms at once", err)
+	}
+	return data, nil
+}

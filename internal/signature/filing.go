@@ -1,0 +1,71 @@
+package signature
+
+import (
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	"github.com/opencontainers/image-spec/identity"
+
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/pkg/layers"
+)
+
+// A changed image has a new digest, so a signature is also filed under keys that
+// a changed image can work out from its own layers. Keys only find candidates.
+
+// chainKey is the OCI chain ID of a stack of layers.
+func chainKey(diffIDs []digest.Digest) digest.Digest {
+	if len(diffIDs) == 0 {
+		return digest.FromString("mtss-oci no layers")
+	}
+	return identity.ChainID(diffIDs)
+}
+
+// applicationKey identifies the layers above a base, whatever the base.
+func applicationKey(diffIDs []digest.Digest) digest.Digest {
+	return digest.FromString("mtss-oci application " + chainKey(diffIDs).String())
+}
+
+// filingKeys returns the keys of each image of target, which record describes or is attached to.
+func filingKeys(target *layers.Target, record *layers.Record) []digest.Digest {
+	var keys []digest.Digest
+	for _, image := range imagesOf(target) {
+		keys = append(keys, chainKey(image.DiffIDs()))
+		signed := record.Closest(image).Summary()
+		if own := signed.DiffIDs[signed.BaseLayers:]; signed.BaseLayers > 0 && len(own) > 0 && !slices.Contains(own, "") {
+			// The top layer alone still matches once more layers are added, but many images may share it.
+			keys = append(keys, applicationKey(own), applicationKey(own[len(own)-1:]))
+		}
+	}
+	slices.Sort(keys)
+	return slices.Compact(keys)
+}
+
+// StartSubjects lists where to find the signatures of images that this one
+// starts with, the longest first.
+func StartSubjects(image *layers.Image) []digest.Digest {
+	chain := identity.ChainIDs(image.DiffIDs())
+	if len(chain) == 0 {
+		chain = append(chain, chainKey(nil))
+	}
+	slices.Reverse(chain)
+	return anchors(chain)
+}
+
+// ApplicationSubjects lists where to find the signatures of images that this
+// one may be a rebase of.
+func ApplicationSubjects(image *layers.Image) []digest.Digest {
+	var keys []digest.Digest
+	diffIDs := image.DiffIDs()
+	for n := range diffIDs {
+		keys = append(keys, applicationKey(diffIDs[n:]), applicationKey(diffIDs[n:n+1]))
+	}
+	return anchors(keys)
+}
+
+func anchors(keys []digest.Digest) []digest.Digest {
+	for n, key := range keys {
+		keys[n] = store.Anchor(key)
+	}
+	return keys
+}

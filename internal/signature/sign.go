@@ -1,0 +1,99 @@
+package signature
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/pkg/layers"
+)
+
+// A Result says what was signed.
+type Result struct {
+	Digest    digest.Digest `json:"digest"`
+	Platforms []string      `json:"platforms,omitempty"`
+	// EnvelopeBytes are fetched by every verification, AttachedBytes only when layers differ.
+	EnvelopeBytes int      `json:"envelopeBytes"`
+	AttachedBytes int      `json:"attachedBytes"`
+	Notes         []string `json:"notes,omitempty"`
+}
+
+// SignImage signs an image, index or artifact and stores the signature beside it.
+func SignImage(ctx context.Context, repository store.Repository, reference string, signer keys.Signer, options Options) (Result, error) {
+	if options.Repository == "" {
+		// A layout or archive has no name that would mean anything to a verifier.
+		if name := repository.Name(); !store.IsLocal(name) {
+			options.Repository = name
+		}
+	}
+	claims, err := options.claims()
+	if err != nil {
+		return Result{}, err
+	}
+	source, err := Resolve(ctx, repository, reference)
+	if err != nil {
+		return Result{}, err
+	}
+	target, err := source.Open(ctx)
+	if err != nil {
+		return Result{}, err
+	}
+	description, err := describe(ctx, source, target, options)
+	if err != nil {
+		return Result{}, err
+	}
+	envelope, err := seal(ctx, signer, statement{Claims: claims, Image: description.Record}, description.Disclosure)
+	if err != nil {
+		return Result{}, err
+	}
+	signed := store.Signature{Envelope: envelope, Attachments: description.Attachments, Hint: signer.Hint()}
+	result := resultOf(signed, source.Root.Digest)
+	result.Notes = description.Notes
+	for _, image := range target.Images() {
+		if platform := image.Platform(); platform != "" {
+			result.Platforms = append(result.Platforms, platform)
+		}
+	}
+	return result, publish(ctx, signed, source, target)
+}
+
+func describe(ctx context.Context, source *Source, target *layers.Target, options Options) (*layers.Description, error) {
+	choices := layers.Options{Tolerance: options.Tolerance, FileTolerance: options.FileTolerance, Redactable: options.Redactable}
+	if options.Base != nil {
+		var err error
+		if choices.Base, err = options.Base.Open(ctx); err != nil {
+			return nil, fmt.Errorf("reading the base: %w", err)
+		}
+	}
+	return layers.Describe(ctx, source, target, choices)
+}
+
+func resultOf(signed store.Signature, subject digest.Digest) Result {
+	result := Result{Digest: subject, EnvelopeBytes: len(signed.Envelope)}
+	for _, attachment := range signed.Attachments {
+		result.AttachedBytes += len(attachment)
+	}
+	return result
+}
+
+// publish files a signature so that target, and images derived from it, find it.
+// It reads the envelope back first, so nothing unreadable is ever stored.
+func publish(ctx context.Context, signed store.Signature, at *Source, target *layers.Target) error {
+	envelope, err := Parse(signed.Envelope)
+	if err != nil {
+		return err
+	}
+	statement, err := envelope.Statement()
+	if err != nil {
+		return err
+	}
+	signed.Created = statement.Claims.CreatedAt().Format(time.RFC3339)
+	if err := at.Repository.Publish(ctx, signed, at.Root.Descriptor, filingKeys(target, statement.Image)); err != nil {
+		return fmt.Errorf("storing the signature: %w", err)
+	}
+	return nil
+}

@@ -1,0 +1,147 @@
+package verify
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/mtss-oci/mtss-oci/internal/text"
+	"github.com/mtss-oci/mtss-oci/pkg/layers"
+	"github.com/mtss-oci/mtss-oci/pkg/policy"
+)
+
+func refused(status Status, reason string) *Report { return &Report{Status: status, Reason: reason} }
+
+// describe reports the first outcome, and the signers of all.
+func (r *run) describe(outcomes ...outcome) *Report {
+	o := outcomes[0]
+	report := o.refusal
+	if report == nil {
+		report = &Report{Allowed: o.admits(), Status: Modified, Reason: o.verdict.Reason, Intact: o.diff.Intact, Notes: slices.Clone(o.diff.Notes)}
+		for n, change := range o.diff.Changes {
+			report.Changes = append(report.Changes, describeChange(change, o.verdict.Rulings[n]))
+		}
+		switch {
+		case o.diff.Exceeded:
+			report.Status, report.Reason = Exceeded, "more blocks changed than the signer's tolerance allows"
+		case len(report.Changes) > 0:
+		case o.signedDigest == r.image.Digest:
+			report.Status = Intact
+		default:
+			report.Status = Equivalent
+		}
+	}
+	report.SignedDigest = o.signedDigest
+	for _, o := range outcomes {
+		if name := r.policy.signers[o.signers[0]].name; !slices.Contains(report.Signers, name) {
+			report.Signers = append(report.Signers, name)
+		}
+	}
+	return report
+}
+
+func describeChange(change layers.Change, ruling policy.Ruling) Change {
+	described := Change{
+		Block: change.Block, Operation: string(change.Operation), Suspected: change.Suspected, Detail: change.Detail,
+		Allowed: ruling.Allowed, Rule: ruling.Rule, Reason: ruling.Reason, PlainParent: change.PlainParent,
+	}
+	if change.Symlink {
+		described.Needs = append(described.Needs, string(policy.Symlink))
+	}
+	if change.Executable {
+		described.Needs = append(described.Needs, string(policy.Executable))
+	}
+	if change.Privileged {
+		described.Needs = append(described.Needs, string(policy.Privileged))
+	}
+	return described
+}
+
+var bestToWorst = []Status{Intact, Equivalent, Modified, Exceeded, Unsigned, Invalid, Unsupported}
+
+// merge joins the reports on an index's entries. The worst decides.
+func merge(o *opened, reports []*Report) *Report {
+	if !o.isIndex {
+		return reports[0]
+	}
+	merged := &Report{Allowed: true, Status: Intact}
+	for n, report := range reports {
+		platform := cmp.Or(o.entries[n].Platform(), "no platform")
+		if slices.Index(bestToWorst, report.Status) > slices.Index(bestToWorst, merged.Status) {
+			merged.Status = report.Status
+		}
+		if merged.Allowed && !report.Allowed {
+			merged.Allowed, merged.Reason, merged.SignedDigest = false, platform+": "+report.Reason, report.SignedDigest
+		}
+		merged.SignedDigest = cmp.Or(merged.SignedDigest, report.SignedDigest)
+		merged.Signers = append(merged.Signers, report.Signers...)
+		for _, change := range report.Changes {
+			change.Platform = platform
+			merged.Changes = append(merged.Changes, change)
+		}
+		for _, block := range report.Intact {
+			merged.Intact = append(merged.Intact, platform+": "+block)
+		}
+		for _, note := range report.Notes {
+			merged.Notes = append(merged.Notes, platform+": "+note)
+		}
+	}
+	slices.Sort(merged.Signers)
+	merged.Signers = slices.Compact(merged.Signers)
+	return merged
+}
+
+func (r *run) finish(report *Report) *Report {
+	report.Digest, report.Policy = r.image.Digest, r.policy.Name
+	if report.Status == Equivalent && len(report.Notes) == 0 {
+		report.Notes = []string{"only the packaging differs, such as the format, the build history or the choice of platforms"}
+	}
+	// JSON consumers get lists, never null.
+	if report.Changes == nil {
+		report.Changes = []Change{}
+	}
+	if report.Notes == nil {
+		report.Notes = []string{}
+	}
+	return report
+}
+
+// Verb returns the past tense of the change's operation.
+func (c Change) Verb() string {
+	switch {
+	case c.Suspected:
+		return "suspected"
+	case c.Operation == string(layers.Add):
+		return "added"
+	case c.Operation == string(layers.Remove):
+		return "removed"
+	case c.Operation == string(layers.Redact):
+		return "redacted"
+	}
+	return "modified"
+}
+
+// Summary says in a few lines of plain text why the image is denied.
+func (r *Report) Summary() string {
+	const most = 10
+	var lines []string
+	for _, change := range r.Changes {
+		if change.Allowed {
+			continue
+		}
+		if len(lines) == most {
+			lines = append(lines, "and more; `mtss-oci verify` lists them all")
+			break
+		}
+		line := fmt.Sprintf("%s %s (%s)", change.Verb(), text.Clip(change.Block, 300), text.Clip(change.Reason, 300))
+		if change.Platform != "" {
+			line += " on " + text.Clip(change.Platform, 50)
+		}
+		lines = append(lines, line)
+	}
+	if len(lines) == 0 {
+		return text.Clip(r.Reason, 1000)
+	}
+	return text.Clip(r.Reason, 1000) + ":\n  " + strings.Join(lines, "\n  ")
+}

@@ -1,0 +1,229 @@
+package verify
+
+import (
+	"context"
+	"errors"
+	"strconv"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/cache"
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/signature"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/pkg/layers"
+)
+
+// Every fact that took credentials to learn has their scope in its key, so the
+// cache tells nobody what they could not read for themselves.
+
+// Resolve returns the digest that a reference names now. A tag is never
+// remembered, though callers that ask at the same moment share one request.
+func (v *Verifier) Resolve(ctx context.Context, repository store.Repository, reference string) (digest.Digest, error) {
+	return v.resolve(ctx, repository, reference, 0)
+}
+
+func (v *Verifier) resolve(ctx context.Context, repository store.Repository, reference string, maxAge time.Duration) (digest.Digest, error) {
+	if id, err := digest.Parse(reference); err == nil {
+		return id, nil
+	}
+	return cache.Fact[digest.Digest]{
+		Key:   cache.Key{Kind: "tag", Scope: repository.Scope(), ID: reference},
+		Fresh: func(_ digest.Digest, age time.Duration) bool { return age < maxAge },
+		Find: func(ctx context.Context) (digest.Digest, int64, error) {
+			manifest, err := repository.Manifest(ctx, reference)
+			if err == nil {
+				known := func(context.Context) (store.Manifest, int64, error) { return manifest, int64(cap(manifest.Raw)), nil }
+				fact := manifestFact(repository, manifest.Digest)
+				fact.Find = known
+				fact.Start(ctx, v.facts)
+			}
+			return manifest.Digest, 0, err
+		},
+	}.Get(ctx, v.facts)
+}
+
+func manifestFact(repository store.Repository, id digest.Digest) cache.Fact[store.Manifest] {
+	return cache.Fact[store.Manifest]{
+		Key: cache.Key{Kind: "manifest", Scope: repository.Scope(), ID: id.String()},
+		Find: func(ctx context.Context) (store.Manifest, int64, error) {
+			manifest, err := repository.Manifest(ctx, id.String())
+			return manifest, int64(cap(manifest.Raw)), err
+		},
+	}
+}
+
+// opened is a manifest or index with its configs, or why it is unsupported.
+type opened struct {
+	entries []entry
+	isIndex bool
+	refusal error
+}
+
+// An entry is an image that a node could run, and where its signatures may be.
+type entry struct {
+	*layers.Image
+	// id covers the index too, which has a say in how the image is run.
+	id                 string
+	starts             []digest.Digest
+	applicationAnchors func() []digest.Digest
+}
+
+func (v *Verifier) open(ctx context.Context, repository store.Repository, id digest.Digest) (*opened, error) {
+	return cache.Fact[*opened]{
+		Key: cache.Key{Kind: "image", Scope: repository.Scope(), ID: id.String()},
+		Find: func(ctx context.Context) (*opened, int64, error) {
+			root, err := manifestFact(repository, id).Get(ctx, v.facts)
+			var target *layers.Target
+			if err == nil {
+				target, err = (&signature.Source{Repository: repository, Root: root}).Open(ctx)
+			}
+			if isRefusal(err) {
+				return &opened{refusal: err}, 512, nil
+			}
+			if err != nil {
+				return nil, 0, err
+			}
+			o, size := &opened{}, target.Size()
+			for n, image := range target.Images() {
+				o.entries = append(o.entries, entry{
+					Image: image, id: id.String() + "#" + strconv.Itoa(n), starts: signature.StartSubjects(image),
+					applicationAnchors: sync.OnceValue(func() []digest.Digest { return signature.ApplicationSubjects(image) }),
+				})
+				o.isIndex, size = image.Digest() != id, size+int64(288*len(o.entries[n].starts))
+			}
+			return o, size, nil
+		},
+	}.Get(ctx, v.facts)
+}
+
+// isRefusal tells an image that can never be verified from one that could not be read just now.
+func isRefusal(err error) bool {
+	_, tooLarge := errors.AsType[*limits.Error](err)
+	return tooLarge || errors.Is(err, layers.ErrUnsupported)
+}
+
+// prefetch starts to open a single image. An index could cost many requests for nothing.
+func (r *run) prefetch(ctx context.Context) {
+	cache.Fact[struct{}]{
+		Key: cache.Key{Kind: "prefetch", Scope: r.image.Repository.Scope(), ID: r.image.Digest.String()},
+		Find: func(ctx context.Context) (struct{}, int64, error) {
+			root, err := manifestFact(r.image.Repository, r.image.Digest).Get(ctx, r.facts)
+			if err == nil && strings.Contains(root.MediaType, "manifest.v") {
+				_, err = r.open(ctx, r.image.Repository, r.image.Digest)
+			}
+			return struct{}{}, 0, err
+		},
+	}.Start(ctx, r.facts)
+}
+
+// compared is how an image differs from an original, or why that cannot be told.
+type compared struct {
+	diff    *layers.Diff
+	refusal error
+}
+
+// compare locates the changes, on top of another base if that is not nil.
+func (r *run) compare(ctx context.Context, c candidate, base *candidate, e *entry) (compared, error) {
+	repository, holders := r.image.Repository, c.holders
+	key := cache.Key{Kind: "comparison", Scope: repository.Scope(), ID: e.id, With: c.envelope.ID.String()}
+	if base != nil {
+		key.With, holders = key.With+base.envelope.ID.String(), append(holders[:len(holders):len(holders)], base.holders...)
+	}
+	return cache.Fact[compared]{Key: key, Find: func(ctx context.Context) (compared, int64, error) {
+		from, release := r.sources(ctx, repository, holders)
+		defer release()
+		var diff *layers.Diff
+		var err error
+		if base != nil {
+			diff, err = c.original.CompareRebased(ctx, e.Image, base.original, from)
+		} else {
+			diff, err = c.original.Compare(ctx, e.Image, from)
+		}
+		if isRefusal(err) {
+			return compared{refusal: err}, 512, nil
+		}
+		return compared{diff: diff}, sizeOf(diff), err
+	}}.Get(ctx, r.facts)
+}
+
+// sources serves one comparison. Its first fetch takes one of the registry's
+// slots, which release gives back.
+func (v *Verifier) sources(ctx context.Context, repository store.Repository, holders []store.Repository) (from layers.Sources, release func()) {
+	giveBack := func() {}
+	takeSlot := sync.OnceValue(func() error {
+		host, _, _ := strings.Cut(repository.Name(), "/")
+		taken, err := v.reading.Take(ctx, host)
+		if err == nil {
+			giveBack = taken
+		}
+		return err
+	})
+	from.Layer = func(ctx context.Context, blob ocispec.Descriptor) (*layers.Layer, error) {
+		if err := takeSlot(); err != nil {
+			return nil, err
+		}
+		return cache.Fact[*layers.Layer]{
+			Key: cache.Key{Kind: "layer", Scope: repository.Scope(), ID: blob.Digest.String(), With: strconv.FormatInt(blob.Size, 10)},
+			Find: func(ctx context.Context) (*layers.Layer, int64, error) {
+				layer, err := layers.ReadLayer(ctx, &signature.Source{Repository: repository}, blob)
+				if err != nil {
+					return nil, 0, err
+				}
+				return layer, layer.Size(), nil
+			},
+		}.Get(ctx, v.facts)
+	}
+	from.Attachment = func(ctx context.Context, blob ocispec.Descriptor) ([]byte, error) {
+		if err := takeSlot(); err != nil {
+			return nil, err
+		}
+		return v.attachment(ctx, holders, blob)
+	}
+	return from, func() { giveBack() }
+}
+
+// attachment asks each repository that holds the signature, until one has the blob.
+func (v *Verifier) attachment(ctx context.Context, holders []store.Repository, blob ocispec.Descriptor) (data []byte, err error) {
+	for _, holder := range holders {
+		data, err = cache.Fact[[]byte]{
+			Key: cache.Key{Kind: "attachment", Scope: holder.Scope(), ID: blob.Digest.String(), With: strconv.FormatInt(blob.Size, 10)},
+			Find: func(ctx context.Context) ([]byte, int64, error) {
+				data, err := holder.Attachment(ctx, blob)
+				return data, int64(cap(data)), err
+			},
+		}.Get(ctx, v.facts)
+		if err == nil {
+			break
+		}
+	}
+	return data, err
+}
+
+func sizeOf(diff *layers.Diff) (size int64) {
+	if diff == nil {
+		return 0
+	}
+	for _, change := range diff.Changes {
+		size += int64(128 + len(change.Block) + len(change.Value) + len(change.Detail))
+	}
+	return size + int64(128*(1+len(diff.Notes)+len(diff.Intact)))
+}
+
+// layersSubject returns the anchor of a single image's layers, or "" if there is no such image.
+func (r *run) layersSubject(ctx context.Context, repository store.Repository, id digest.Digest) (digest.Digest, error) {
+	return cache.Fact[digest.Digest]{
+		Key:   cache.Key{Kind: "anchor", Scope: repository.Scope(), ID: id.String()},
+		Fresh: func(subject digest.Digest, age time.Duration) bool { return subject != "" || age < r.maxAge() },
+		Find: func(ctx context.Context) (subject digest.Digest, _ int64, _ error) {
+			if o, err := r.open(ctx, repository, id); err == nil && len(o.entries) == 1 {
+				subject = o.entries[0].starts[0]
+			}
+			return subject, 0, nil
+		},
+	}.Get(ctx, r.facts)
+}

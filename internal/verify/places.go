@@ -1,0 +1,131 @@
+package verify
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/mtss-oci/mtss-oci/internal/signature"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+)
+
+// prepare opens the places to search, and resolves the original if the caller named one.
+func (r *run) prepare(ctx context.Context) (err error) {
+	r.places = []store.Repository{r.image.Repository}
+	if signed := r.image.Signed; signed != nil {
+		if r.only, err = r.resolve(ctx, signed.Repository, signed.Reference, r.maxAge()); err != nil {
+			return fmt.Errorf("reading the signed original: %w", err)
+		}
+	}
+	for _, name := range r.policy.spec.SignatureRepositories {
+		place, err := r.openPlace(ctx, name)
+		if err == nil {
+			r.places = withPlace(r.places, place)
+		} else if r.own.fail(fmt.Errorf("opening the signature repository %s: %w", name, err)) != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func withPlace(places []store.Repository, place store.Repository) []store.Repository {
+	if slices.ContainsFunc(places, func(known store.Repository) bool { return known.Scope() == place.Scope() }) {
+		return places
+	}
+	return append(slices.Clip(places), place)
+}
+
+func (r *run) openPlace(ctx context.Context, name string) (store.Repository, error) {
+	if store.IsLocal(name) {
+		target, err := r.openTarget(ctx, name)
+		return target.Repository, err
+	}
+	if r.image.Open == nil {
+		return nil, errors.New("other repositories cannot be read here")
+	}
+	return r.image.Open(ctx, name)
+}
+
+func (r *run) openTarget(ctx context.Context, name string) (store.Target, error) {
+	if store.IsLocal(name) {
+		if r.image.OpenLocal == nil {
+			return store.Target{}, errors.New("files cannot be read here")
+		}
+		return r.image.OpenLocal(ctx, name)
+	}
+	reference, err := store.ParseReference(name)
+	if err != nil {
+		return store.Target{}, err
+	}
+	repository, err := r.openPlace(ctx, reference.Repository)
+	return store.Target{Repository: repository, Reference: reference.Identifier()}, err
+}
+
+// wanted applies the caller's choice of original.
+func (r *run) wanted(s *signature.Statement) bool { return r.only == "" || s.Signs(r.only) }
+
+// searchNear looks where the image itself points: at its first layers, and at
+// the base that it names.
+func (r *run) searchNear(ctx context.Context, s *search, e *entry) error {
+	subjects := slices.Clip(e.starts)
+	if e.Digest() != r.image.Digest {
+		subjects = append(subjects, e.Digest())
+	}
+	if hint := e.BaseHint(); hint != "" {
+		subjects = append(subjects, hint)
+	}
+	return s.add(ctx, r, r.places, subjects...)
+}
+
+// searchFar looks at the originals that the caller and the policy name, and for
+// the image that this one is a rebase of.
+func (r *run) searchFar(ctx context.Context, s *search, e *entry) error {
+	if r.policy.spec.Rebase != nil {
+		if err := s.add(ctx, r, r.places, e.applicationAnchors()...); err != nil {
+			return err
+		}
+	}
+	if hint := e.BaseHint(); hint != "" {
+		if err := r.searchLayersOf(ctx, s, r.places, r.image.Repository, hint); err != nil {
+			return err
+		}
+	}
+	if signed := r.image.Signed; signed != nil {
+		return r.searchOriginal(ctx, s, store.Target{Repository: signed.Repository, Reference: r.only.String()})
+	}
+	for _, name := range r.policy.spec.Originals {
+		original, err := r.openTarget(ctx, name)
+		if err == nil {
+			err = r.searchOriginal(ctx, s, original)
+		}
+		if err != nil && s.fail(fmt.Errorf("reading the original %s: %w", name, err)) != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (r *run) searchOriginal(ctx context.Context, s *search, original store.Target) error {
+	id, err := r.resolve(ctx, original.Repository, original.Reference, r.maxAge())
+	if err != nil {
+		return err
+	}
+	places := withPlace(r.places, original.Repository)
+	if err := s.add(ctx, r, places, id); err != nil {
+		return err
+	}
+	return r.searchLayersOf(ctx, s, places, original.Repository, id)
+}
+
+// searchLayersOf finds the signature of an index through one of its platforms.
+// The original's manifest need not exist, so failing to read it is no error.
+func (r *run) searchLayersOf(ctx context.Context, s *search, places []store.Repository, repository store.Repository, id digest.Digest) error {
+	subject, err := r.layersSubject(ctx, repository, id)
+	if err != nil || subject == "" {
+		return err
+	}
+	return s.add(ctx, r, places, subject)
+}

@@ -1,0 +1,205 @@
+package verify
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/mtss-oci/mtss-oci/internal/cache"
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/signature"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+)
+
+const (
+	// admitAge is how long a list of signatures may serve to admit. A registry is
+	// not trusted, so deleting a signature there is no way to revoke it.
+	admitAge = time.Hour
+	// denyAge is how long one may serve to deny, and so how soon a new signature counts.
+	denyAge = 2 * time.Second
+	// envelopeBatch bounds the unauthenticated envelopes that are fetched at once.
+	envelopeBatch = 16
+)
+
+// A filed signature is an envelope and the repositories that hold it.
+type filed struct {
+	envelope *signature.Envelope
+	holders  []store.Repository
+}
+
+// A search gathers the signatures that may be an image's.
+type search struct {
+	found []*filed
+	// tried counts the signatures that untried has returned, and loaded the candidates fetched.
+	tried, loaded int
+	// failure is the first thing that could not be searched. It matters only if nothing admits.
+	failure error
+	// unreadable is why a candidate was no signature; a newer format or a limit comes first.
+	unreadable error
+}
+
+func (s *search) clone() search {
+	copied := *s
+	copied.found = slices.Clone(s.found)
+	return copied
+}
+
+func (s *search) untried() []*filed {
+	fresh := s.found[s.tried:]
+	s.tried = len(s.found)
+	return fresh
+}
+
+// fail keeps an error for later, unless time is up.
+func (s *search) fail(err error) error {
+	if errors.Is(err, ErrPending) {
+		return err
+	}
+	s.failure = cmp.Or(s.failure, err)
+	return nil
+}
+
+func (s *search) skip(err error) {
+	if s.unreadable == nil || isBeyondUs(err) {
+		s.unreadable = err
+	}
+}
+
+func isBeyondUs(err error) bool { return signature.IsNewer(err) || isRefusal(err) }
+
+type listed struct {
+	candidates []store.Candidate
+	thorough   bool
+	// partial is why the list may be incomplete.
+	partial error
+}
+
+type lead struct {
+	store.Candidate
+	place store.Repository
+}
+
+// add searches each place under each subject, all at once. It fails only if time is up.
+func (s *search) add(ctx context.Context, r *run, places []store.Repository, subjects ...digest.Digest) error {
+	lists := make([]cache.Future[listed], 0, len(places)*len(subjects))
+	for _, subject := range subjects {
+		for _, place := range places {
+			lists = append(lists, r.listFact(place, subject).Start(ctx, r.facts))
+		}
+	}
+	var likely, others []lead
+	for n, future := range lists {
+		place := places[n%len(places)]
+		list, err := future.Wait(ctx)
+		if err == nil && r.thorough && !list.thorough { // it joined another caller's quick search
+			list, err = r.listFact(place, subjects[n/len(places)]).Get(ctx, r.facts)
+		}
+		switch err = cmp.Or(err, list.partial); {
+		case errors.Is(err, store.ErrMalformed), isBeyondUs(err):
+			s.skip(err)
+		case err != nil && s.fail(fmt.Errorf("looking for signatures in %s: %w", place.Name(), err)) != nil:
+			return err
+		}
+		for _, candidate := range list.candidates {
+			if candidate.Hint == "" || r.policy.hints[candidate.Hint] {
+				likely = append(likely, lead{candidate, place})
+			} else if r.thorough {
+				others = append(others, lead{candidate, place})
+			}
+		}
+	}
+	return s.load(ctx, r, append(likely, others...))
+}
+
+func (r *run) maxAge() time.Duration {
+	if r.thorough {
+		return denyAge
+	}
+	return admitAge
+}
+
+func (r *run) listFact(place store.Repository, subject digest.Digest) cache.Fact[listed] {
+	return cache.Fact[listed]{
+		Key: cache.Key{Kind: "signatures", Scope: place.Scope(), ID: subject.String()},
+		Fresh: func(list listed, age time.Duration) bool {
+			return age < r.maxAge() && (list.thorough || !r.thorough)
+		},
+		Find: func(ctx context.Context) (listed, int64, error) {
+			candidates, err := place.Candidates(ctx, subject, r.thorough)
+			if err != nil && len(candidates) == 0 {
+				return listed{}, 0, err
+			}
+			return listed{candidates, r.thorough, err}, int64(160 * len(candidates)), nil
+		},
+	}
+}
+
+type loaded struct {
+	envelope   *signature.Envelope
+	unreadable error
+}
+
+func (s *search) load(ctx context.Context, r *run, leads []lead) error {
+	if room := int(limits.Candidates.Max) - s.loaded; len(leads) > room {
+		leads = leads[:room]
+		s.skip(fmt.Errorf("the search is %w", &limits.Error{Limit: limits.Candidates}))
+	}
+	s.loaded += len(leads)
+	for batch := range slices.Chunk(leads, envelopeBatch) {
+		envelopes := make([]cache.Future[loaded], len(batch))
+		for n, l := range batch {
+			envelopes[n] = envelopeFact(l).Start(ctx, r.facts)
+		}
+		for n, future := range envelopes {
+			switch got, err := future.Wait(ctx); {
+			case err != nil:
+				if s.fail(fmt.Errorf("fetching a signature from %s: %w", batch[n].place.Name(), err)) != nil {
+					return err
+				}
+			case got.unreadable != nil:
+				s.skip(got.unreadable)
+			default:
+				s.keep(got.envelope, batch[n].place)
+			}
+		}
+	}
+	return nil
+}
+
+func envelopeFact(l lead) cache.Fact[loaded] {
+	return cache.Fact[loaded]{
+		Key: cache.Key{Kind: "signature", Scope: l.place.Scope(), ID: l.Digest.String()},
+		// What is missing now may be there after a push.
+		Fresh: func(got loaded, age time.Duration) bool {
+			return !errors.Is(got.unreadable, store.ErrNotFound) || age < denyAge
+		},
+		Find: func(ctx context.Context) (loaded, int64, error) {
+			data, err := l.place.Envelope(ctx, l.Candidate)
+			if err != nil && !signature.IsJunk(err) {
+				return loaded{}, 0, err
+			}
+			var envelope *signature.Envelope
+			if err == nil {
+				envelope, err = signature.Parse(data)
+			}
+			// The parsed statement will take about three times the envelope's bytes.
+			return loaded{envelope, err}, int64(1024 + 4*len(data)), nil
+		},
+	}
+}
+
+// keep never changes a filed signature in place, since clones share them.
+func (s *search) keep(envelope *signature.Envelope, place store.Repository) {
+	n := slices.IndexFunc(s.found, func(f *filed) bool { return f.envelope.ID == envelope.ID })
+	switch {
+	case n < 0:
+		s.found = append(s.found, &filed{envelope, []store.Repository{place}})
+	case !slices.ContainsFunc(s.found[n].holders, func(holder store.Repository) bool { return holder.Scope() == place.Scope() }):
+		s.found[n] = &filed{envelope, append(slices.Clone(s.found[n].holders), place)}
+	}
+}

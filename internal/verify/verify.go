@@ -1,0 +1,231 @@
+// Package verify joins the parts: it finds an image's signatures, authenticates
+// them, locates the changes and asks the policy. The CLI and the webhook both
+// use it. This file is one verification from top to bottom.
+package verify
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/opencontainers/go-digest"
+	"golang.org/x/sync/errgroup"
+
+	"github.com/mtss-oci/mtss-oci/internal/cache"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/pkg/layers"
+	"github.com/mtss-oci/mtss-oci/pkg/policy"
+)
+
+// ErrPending is wrapped by the error of a verification that ran out of time. Its
+// work goes on, so a later call can finish.
+var ErrPending = cache.ErrPending
+
+// Options configure a Verifier.
+type Options struct {
+	// CacheBytes bounds the facts kept between verifications. The default is 64 MiB.
+	CacheBytes int64
+	// Now defaults to time.Now.
+	Now func() time.Time
+}
+
+// A Verifier remembers facts about images, never verdicts. It is safe for concurrent use.
+type Verifier struct {
+	facts *cache.Cache
+	// reading bounds, for each registry, the comparisons that hold file listings in memory.
+	reading cache.Slots
+	now     func() time.Time
+}
+
+// New returns a verifier with an empty cache.
+func New(options Options) *Verifier {
+	v := &Verifier{now: options.Now, reading: cache.Slots{PerName: 4}}
+	if v.now == nil {
+		v.now = time.Now
+	}
+	v.facts = cache.New(cmp.Or(options.CacheBytes, 64<<20), v.now)
+	return v
+}
+
+// CacheBytes returns the estimated size of the cached facts.
+func (v *Verifier) CacheBytes() int64 { return v.facts.Bytes() }
+
+// An Image is what to verify.
+type Image struct {
+	Repository store.Repository
+	Digest     digest.Digest
+	// Open opens the other repositories that a policy names.
+	Open func(ctx context.Context, repository string) (store.Repository, error)
+	// OpenLocal opens oci: and docker-archive: targets that a policy names. It may be nil.
+	OpenLocal func(ctx context.Context, target string) (store.Target, error)
+	// Signed, if set, is the only original that the image is compared with.
+	Signed *store.Target
+}
+
+// Verify says whether the policy admits the image. An error means that it could not be checked.
+func (v *Verifier) Verify(ctx context.Context, image Image, p *Policy) (*Report, error) {
+	quick := &run{Verifier: v, image: image, policy: p, now: v.now()}
+	report, err := quick.verify(ctx)
+	if err == nil && report.Allowed || errors.Is(err, ErrPending) {
+		return report, err
+	}
+	// What is remembered about signatures may be stale, or from an index that
+	// lacks some. Nothing is denied without a fresh and thorough search.
+	thorough := &run{Verifier: v, image: image, policy: p, now: quick.now, thorough: true}
+	return thorough.verify(ctx)
+}
+
+// A run is one attempt at a verification.
+type run struct {
+	*Verifier
+	image    Image
+	policy   *Policy
+	now      time.Time
+	thorough bool
+
+	// places are the repositories to search, the image's own first.
+	places []store.Repository
+	// only is the digest of Image.Signed.
+	only digest.Digest
+	// own is the search for signatures filed under the image's digest.
+	own search
+}
+
+func (r *run) verify(ctx context.Context) (*Report, error) {
+	// Most images that are not intact will need their config, so ask for it early.
+	r.prefetch(ctx)
+	if err := r.prepare(ctx); err != nil {
+		return nil, err
+	}
+	if err := r.own.add(ctx, r, r.places, r.image.Digest); err != nil {
+		return nil, err
+	}
+	if report := r.verifyIntact(ctx); report != nil {
+		return r.finish(report), nil
+	}
+
+	opened, err := r.open(ctx, r.image.Repository, r.image.Digest)
+	if err != nil {
+		return nil, err
+	}
+	if opened.refusal != nil {
+		return r.finish(refused(Unsupported, opened.refusal.Error())), nil
+	}
+	// A node may select any entry of an index, so each must be admitted.
+	reports := make([]*Report, len(opened.entries))
+	if len(reports) == 1 {
+		reports[0], err = r.verifyEntry(ctx, &opened.entries[0])
+	} else {
+		var group errgroup.Group
+		for n := range reports {
+			group.Go(func() (err error) {
+				reports[n], err = r.verifyEntry(ctx, &opened.entries[n])
+				return err
+			})
+		}
+		err = group.Wait()
+	}
+	if err != nil {
+		return nil, err
+	}
+	return r.finish(merge(opened, reports)), nil
+}
+
+// verifyIntact admits a digest that was signed as it is, without reading the
+// image. It returns nil if that is not enough.
+func (r *run) verifyIntact(ctx context.Context) *Report {
+	var votes tally
+	for _, s := range r.endorsed(ctx, r.own.found, r.policy.signers) {
+		if record := s.statement.Image; record.Digest() == r.image.Digest && r.wanted(s.statement) {
+			o := outcome{endorsement: s, original: record.Digest(), signedDigest: record.Digest(), diff: &layers.Diff{}}
+			if r.policy.Rules.Accepts(s.claims(record.Originals()...), r.now) != nil {
+				continue
+			}
+			if o.verdict = r.policy.Rules.Decide(policy.Facts{}); votes.add(o, r.policy.spec.Threshold) {
+				return votes.report(r)
+			}
+		}
+	}
+	return nil
+}
+
+// verifyEntry admits one platform's image if enough signers signed one original
+// from which it differs only as they and the policy allow.
+func (r *run) verifyEntry(ctx context.Context, e *entry) (*Report, error) {
+	running := policy.Claims{Digests: []string{r.image.Digest.String(), e.Digest().String()}}
+	if err := r.policy.inForce.Accepts(running, r.now); err != nil {
+		return refused(Invalid, err.Error()), nil
+	}
+	var votes tally
+	found := r.own.clone()
+	for _, widen := range []func(context.Context, *search, *entry) error{r.searchNear, r.searchFar} {
+		if err := widen(ctx, &found, e); err != nil {
+			return nil, err
+		}
+		countersigned := r.countersigned(ctx, found.found, e)
+		for _, c := range r.rank(r.endorsed(ctx, found.untried(), r.policy.signers), e) {
+			o, err := r.try(ctx, c, e, countersigned, &votes)
+			if errors.Is(err, ErrPending) {
+				return nil, err
+			}
+			// A candidate that cannot be checked must not hide one that can.
+			if err != nil {
+				votes.failure = cmp.Or(votes.failure, err)
+			} else if o != nil && votes.add(*o, r.policy.spec.Threshold) {
+				return votes.report(r), nil
+			}
+		}
+	}
+	return r.deny(ctx, &votes, &found)
+}
+
+// try compares the image with one signed original and asks the policy. It
+// returns nil for an original that can neither admit nor explain the image.
+func (r *run) try(ctx context.Context, c candidate, e *entry, countersigned []int, votes *tally) (*outcome, error) {
+	o := outcome{endorsement: c.endorsement, distance: c.distance, original: cmp.Or(c.original.Digest(), c.statement.ID)}
+	o.signedDigest = c.statement.Image.Digest()
+	if err := r.policy.Rules.Accepts(c.claims(c.original), r.now); err != nil {
+		o.refusal = refused(Invalid, err.Error())
+		return &o, nil
+	}
+	decide := func(changes []layers.Change) policy.Verdict {
+		return r.policy.Rules.Decide(policy.Facts{Changes: changes, Scope: c.statement.Claims.Allow, Countersigned: countersigned})
+	}
+	rebased, err := r.tryRebases(ctx, c, e, o, decide)
+	if errors.Is(err, ErrPending) || rebased != nil && rebased.admits() {
+		return rebased, err
+	}
+	votes.failure = cmp.Or(votes.failure, err)
+	// Reading layers for a more distant original is worth it only if that could admit.
+	if (rebased != nil || votes.hasCloser(c.distance)) && !couldAdmit(c.original, e, decide) {
+		return rebased, nil
+	}
+	compared, err := r.compare(ctx, c, nil, e)
+	if err != nil {
+		return nil, err
+	}
+	if o.take(compared, decide); rebased != nil && !o.admits() {
+		return rebased, nil
+	}
+	return &o, nil
+}
+
+func couldAdmit(original *layers.Original, e *entry, decide func([]layers.Change) policy.Verdict) bool {
+	changes, err := original.CompareConfig(e.Image)
+	return err != nil || !slices.ContainsFunc(decide(changes).Rulings, func(ruling policy.Ruling) bool { return !ruling.Allowed })
+}
+
+// countersigned returns the rules for which a signedBy signer signed the image exactly as it is.
+func (r *run) countersigned(ctx context.Context, found []*filed, e *entry) (rules []int) {
+	for n, signers := range r.policy.countersigners {
+		if slices.ContainsFunc(r.endorsed(ctx, found, signers), func(s endorsement) bool {
+			original := s.statement.Image.Closest(e.Image)
+			return original.Digest() == e.Digest() && r.policy.inForce.Accepts(s.claims(original), r.now) == nil
+		}) {
+			rules = append(rules, n)
+		}
+	}
+	return rules
+}
