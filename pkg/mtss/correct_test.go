@@ -45,8 +45,8 @@ func TestEveryBlockHasARowToItself(t *testing.T) {
 }
 
 func TestPathFromEveryPosition(t *testing.T) {
-	items := randomBytes(seeded(), 530*digestSize)
-	for _, count := range []int{1, 16, 17, 256, 257, 530} {
+	items := randomBytes(seeded(), 1060*digestSize)
+	for _, count := range []int{1, 32, 33, 1024, 1025, 1060} {
 		for watched := range count {
 			var row tree
 			row.write(0, pieceSize, items[:watched*digestSize])

@@ -84,7 +84,7 @@ func TestHashesFollowTheirFormulas(t *testing.T) {
 		}
 	}
 	for i, items := range rows {
-		for level, full := byte(0), 510; level == 0 || len(items) > digestSize; level, full = level+1, 512 {
+		for level, full := byte(0), 510; level == 0 || len(items) > digestSize; level, full = level+1, 1024 {
 			var next []byte
 			for piece := range slices.Chunk(items, full) {
 				sum := sha256.Sum256(append([]byte{0x10 + level}, piece...))

@@ -18,9 +18,15 @@ const (
 	domainNode   = 0x10 // plus the level
 )
 
-// pieceSize is the most that a node of a row's tree hashes. Sixteen children
-// make the tree a fifth dearer than one flat hash; two would make it fourfold.
-const pieceSize = 16 * digestSize
+// fanOut is the fewest items in a full piece of a row's tree. A binary tree
+// would hash four times the bytes of the row; this one hashes a tenth more.
+const fanOut = 32
+
+// pieceSize is the size of a full piece of hashes.
+const pieceSize = fanOut * digestSize
+
+// pieceSizeFor returns the size of a full piece of items of any size.
+func pieceSizeFor(itemSize int) int { return max(fanOut, 512/itemSize) * itemSize }
 
 // leaf returns the item that stands for a block in its rows:
 //
@@ -57,8 +63,8 @@ func (t *Table) commit(i int, openings *Openings, root digest) digest {
 }
 
 // tree hashes the items of one row as they arrive. Level 0 is the items. Each
-// level is cut into pieces of as many whole items as fit in 512 bytes, and the
-// next level's items are the pieces' hashes,
+// level is cut into pieces of max(32, ⌊512/item size⌋) items, and the next
+// level's items are the pieces' hashes,
 //
 //	SHA-256(0x10+level || piece)
 //

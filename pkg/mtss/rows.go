@@ -45,7 +45,7 @@ func (h *rowHasher) write(first int, items []byte) {
 	// no cache line with another's.
 	inParallel(len(items), func(worker, workers int) {
 		width := h.tiling.Width()
-		full := pieceSize / h.itemSize * h.itemSize
+		full := pieceSizeFor(h.itemSize)
 		scratch := make([]byte, min(len(items), width*h.itemSize))
 		tile := first / width
 		for tileItems := range slices.Chunk(items, width*h.itemSize) {
