@@ -76,7 +76,7 @@ func (a *archive) scan(ctx context.Context, file *io.SectionReader, at location)
 		return a.synthetic.Digest, nil
 	}
 	if root = at.digest; root == "" {
-		if root, err = a.resolve(at.tag); err != nil {
+		if root, err = a.resolve(ctx, at.tag); err != nil {
 			return "", err
 		}
 	}
@@ -161,16 +161,19 @@ func (a *archive) checkSaved(ctx context.Context, root digest.Digest, saved []sa
 	if err != nil {
 		return err
 	}
-	_, ambiguous := a.resolve("")
-	for _, image := range saved {
-		if ambiguous != nil && (at.tag == "" || !(namedImage{names: image.RepoTags}).isNamed(at.tag)) {
-			continue // It may be one of the archive's other images.
-		}
+	_, notAlone := a.resolve(ctx, "")
+	var agreed bool
+	for n, image := range saved {
 		i := slices.IndexFunc(graph.images, func(manifest ocispec.Manifest) bool { return a.describes(image, manifest) })
 		if i < 0 {
+			tagged := at.tag != "" && namedImage{names: image.RepoTags}.isNamed(at.tag)
+			if notAlone != nil && !tagged && (agreed || n+1 < len(saved)) {
+				continue // It may be one of the archive's other images.
+			}
 			return a.wrap(fmt.Errorf("its manifest.json and index.json describe different images (%s); save it again",
 				text.Clip(strings.Join(append(image.RepoTags, image.Config), ", "), 200)))
 		}
+		agreed = true
 		// Loaders check the layers against the config, but take the config on trust.
 		config := graph.images[i].Config
 		if err := limits.ConfigBytes.Check(config.Size); err != nil {

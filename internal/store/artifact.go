@@ -186,8 +186,10 @@ func (a artifacts) Candidates(ctx context.Context, subject digest.Digest, thorou
 	return candidates, err
 }
 
+// isSignatureEntry also goes by the hint, since older skopeo drops artifactType from an index that it copies.
 func isSignatureEntry(entry ocispec.Descriptor) bool {
-	return isSignatureType(entry.ArtifactType) && checkDescriptor(entry) == nil
+	untyped := entry.ArtifactType == "" && entry.Annotations[hintAnnotation] != ""
+	return (untyped || isSignatureType(entry.ArtifactType)) && checkDescriptor(entry) == nil
 }
 
 func hintOf(annotations map[string]string) string {

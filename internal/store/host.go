@@ -11,6 +11,7 @@ import (
 	"net/url"
 	"strings"
 	"sync/atomic"
+	"syscall"
 	"time"
 
 	"github.com/mtss-oci/mtss-oci/internal/text"
@@ -92,10 +93,7 @@ func (h *host) send(ctx context.Context, r request, authorization string) (*http
 		response, err := h.exchange(ctx, r, authorization)
 		if err == nil && scheme == "http" && i+1 < len(schemes) && response.StatusCode == http.StatusBadRequest {
 			// This is how a TLS server answers plain HTTP.
-			if err = readStatus(response); !strings.Contains(err.Error(), "HTTPS") {
-				h.scheme.Store(&scheme)
-				return nil, err
-			}
+			failures = append(failures, readStatus(response))
 			continue
 		}
 		if err == nil {
@@ -108,6 +106,8 @@ func (h *host) send(ctx context.Context, r request, authorization string) (*http
 			return nil, fmt.Errorf("%w; for a private CA, pass its certificate with --ca-file", err)
 		case errors.Is(err, http.ErrSchemeMismatch) && len(h.schemes) == 1:
 			return nil, fmt.Errorf("%s does not use TLS; allow that with --plain-http %s", h.name, h.name)
+		case errors.Is(err, syscall.ECONNREFUSED) && len(h.schemes) == 1 && hostname(h.address) == strings.Trim(h.address, "[]"):
+			return nil, fmt.Errorf("%w; if it serves only port 80, allow that with --plain-http %s", err, h.name)
 		case ctx.Err() != nil || errors.Is(err, errStalled):
 			return nil, err
 		case !errors.Is(err, http.ErrSchemeMismatch) || i+1 == len(schemes):

@@ -42,7 +42,7 @@ func newLayout(dir string) *layout {
 	return l
 }
 
-func openLayout(at location) (Target, error) {
+func openLayout(ctx context.Context, at location) (Target, error) {
 	l := newLayout(at.path)
 	if _, err := l.readIndex(ocispec.ImageIndexFile); err != nil {
 		return Target{}, fmt.Errorf("%w; it must be a folder with an OCI layout", err)
@@ -50,7 +50,7 @@ func openLayout(at location) (Target, error) {
 	if at.digest != "" {
 		return Target{l, at.digest.String()}, nil
 	}
-	id, err := l.resolve(at.tag)
+	id, err := l.resolve(ctx, at.tag)
 	return Target{l, id.String()}, err
 }
 

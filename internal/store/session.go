@@ -10,6 +10,7 @@ import (
 	"net/url"
 	"strconv"
 	"sync"
+	"sync/atomic"
 	"syscall"
 	"time"
 
@@ -29,9 +30,10 @@ type session struct {
 	path       string
 	credential authn.AuthConfig
 
-	logins   singleflight.Group
-	tokensMu sync.Mutex
-	tokens   map[string]token // by the scopes asked for
+	challenge atomic.Pointer[challenge]
+	logins    singleflight.Group
+	tokensMu  sync.Mutex
+	tokens    map[string]token // by the scopes asked for
 }
 
 // A request can be sent more than once.
@@ -119,7 +121,7 @@ func (s *session) authorized(ctx context.Context, r request) (*http.Response, er
 	own := r.url.Host == "" || s.host.owns(r.url)
 	var authorization string
 	var err error
-	if known := s.host.challenge.Load(); known != nil && own {
+	if known := s.knownChallenge(); known != nil && own {
 		// What is remembered may be out of date; a fresh challenge reports the failure.
 		authorization, _ = s.answer(ctx, known, r, "")
 	}
@@ -129,7 +131,9 @@ func (s *session) authorized(ctx context.Context, r request) (*http.Response, er
 	}
 	if response.StatusCode == http.StatusUnauthorized && own && s.host.owns(response.Request.URL) {
 		if asked, ok := parseChallenge(response.Header.Values("WWW-Authenticate")); ok {
-			s.host.challenge.Store(&challenge{scheme: asked.scheme, realm: asked.realm, service: asked.service})
+			general := &challenge{scheme: asked.scheme, realm: asked.realm, service: asked.service}
+			s.challenge.Store(general)
+			s.host.challenge.Store(general)
 			refusal, rejected := readStatus(response), authorization
 			if authorization, err = s.answer(ctx, &asked, r, rejected); err != nil {
 				return nil, err
@@ -146,6 +150,15 @@ func (s *session) authorized(ctx context.Context, r request) (*http.Response, er
 		return nil, readStatus(response)
 	}
 	return response, nil
+}
+
+// knownChallenge saves a round trip. Another repository's will do only when there
+// is no credential to lose, since a shared host may let each name its own token service.
+func (s *session) knownChallenge() *challenge {
+	if own := s.challenge.Load(); own != nil || s.credential != (authn.AuthConfig{}) {
+		return own
+	}
+	return s.host.challenge.Load()
 }
 
 // retry repeats an attempt that failed for a passing reason, but never waits past the deadline.

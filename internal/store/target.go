@@ -90,7 +90,7 @@ func (c *Client) Open(ctx context.Context, target string, keychain authn.Keychai
 	}
 	switch at.scheme {
 	case layoutScheme:
-		return openLayout(at)
+		return openLayout(ctx, at)
 	case archiveScheme:
 		return openArchive(ctx, at)
 	}

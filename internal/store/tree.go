@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"encoding/json"
 	"fmt"
 	"io"
 	"path"
@@ -52,11 +53,11 @@ func (t tree) Blob(ctx context.Context, blob ocispec.Descriptor) (io.ReadCloser,
 	return checked(ctx, file, blob), nil
 }
 
-func (t tree) Manifest(_ context.Context, reference string) (Manifest, error) {
+func (t tree) Manifest(ctx context.Context, reference string) (Manifest, error) {
 	id := digest.Digest(reference)
 	if id.Validate() != nil {
 		var err error
-		if id, err = t.resolve(reference); err != nil {
+		if id, err = t.resolve(ctx, reference); err != nil {
 			return Manifest{}, err
 		}
 	}
@@ -94,21 +95,39 @@ func (t tree) readIndex(name string) (*index, error) {
 }
 
 // resolve finds the image with a tag, or the only image.
-func (t tree) resolve(tag string) (digest.Digest, error) {
-	listed, err := t.readIndex(ocispec.ImageIndexFile)
+func (t tree) resolve(ctx context.Context, tag string) (digest.Digest, error) {
+	raw, err := t.readFile(ocispec.ImageIndexFile, limits.ManifestBytes)
 	if err != nil {
-		return "", err
+		return "", t.wrap(err)
+	}
+	// Decoded as other tools decode it, so that they would pick the same image.
+	var listed ocispec.Index
+	if err := json.Unmarshal(raw, &listed); err != nil {
+		return "", t.wrap(fmt.Errorf("%s: %w", ocispec.ImageIndexFile, clippedError{err}))
 	}
 	var images []namedImage
-	for _, entry := range listed.descriptors() {
-		names := []string{entry.Annotations[imageNameAnnotation], entry.Annotations[ocispec.AnnotationRefName]}
-		isArtifact := entry.ArtifactType != "" && !strings.Contains(entry.ArtifactType, ".image.")
-		if tag != "" || !isArtifact {
-			images = append(images, namedImage{entry.Digest.String(), names})
+	for i, entry := range listed.Manifests {
+		if err := checkDescriptor(entry); err != nil {
+			return "", t.wrap(err)
+		}
+		mayBeArtifact := tag == "" && len(listed.Manifests) > 1 && int64(i) < limits.IndexEntries.Max
+		if !mayBeArtifact || !t.isArtifact(ctx, entry.Digest) {
+			images = append(images, namedImage{entry.Digest.String(), []string{entry.Annotations[imageNameAnnotation], entry.Annotations[ocispec.AnnotationRefName]}})
 		}
 	}
 	chosen, err := choose(images, tag)
 	return digest.Digest(chosen), t.wrap(err)
+}
+
+// isArtifact goes by the manifest's config, as a runtime does, and not by what an index claims.
+func (t tree) isArtifact(ctx context.Context, id digest.Digest) bool {
+	fetched, err := t.Manifest(ctx, id.String())
+	var manifest ocispec.Manifest
+	if err != nil || !isImage(fetched.MediaType) || json.Unmarshal(fetched.Raw, &manifest) != nil {
+		return false
+	}
+	config := manifest.Config.MediaType
+	return isSignatureType(config) || config == anchorType || config == ocispec.MediaTypeEmptyJSON
 }
 
 // A namedImage is an image of a layout or archive. Names may be empty.
