@@ -1,0 +1,92 @@
+package policy
+
+import (
+	"errors"
+	"reflect"
+
+	"github.com/google/cel-go/common/types"
+	"github.com/google/cel-go/common/types/ref"
+
+	"github.com/mtss-oci/mtss-oci/pkg/layers"
+)
+
+const changeTypeName = "mtss.Change"
+
+// A changeProvider tells CEL the fields of a change, with no reflection.
+type changeProvider struct {
+	types.Provider
+	change *types.Type
+}
+
+func (p changeProvider) FindStructType(name string) (*types.Type, bool) {
+	if name != changeTypeName {
+		return p.Provider.FindStructType(name)
+	}
+	return types.NewTypeTypeWithParam(p.change), true
+}
+
+func (p changeProvider) FindStructFieldType(name, field string) (*types.FieldType, bool) {
+	if name != changeTypeName {
+		return p.Provider.FindStructFieldType(name, field)
+	}
+	switch field {
+	case "block":
+		return changeField(func(c *layers.Change) types.String { return types.String(c.Block) })
+	case "kind":
+		return changeField(func(c *layers.Change) types.String { return types.String(splitBlock(c.Block).kind) })
+	case "name":
+		return changeField(func(c *layers.Change) types.String { return types.String(splitBlock(c.Block).name) })
+	case "operation":
+		return changeField(func(c *layers.Change) types.String { return types.String(c.Operation) })
+	case "value":
+		return changeField(func(c *layers.Change) types.String { return types.String(c.Value) })
+	case "suspected":
+		return changeField(func(c *layers.Change) types.Bool { return types.Bool(c.Suspected) })
+	case "symlink":
+		return changeField(func(c *layers.Change) types.Bool { return types.Bool(c.Symlink) })
+	case "executable":
+		return changeField(func(c *layers.Change) types.Bool { return types.Bool(c.Executable) })
+	case "privileged":
+		return changeField(func(c *layers.Change) types.Bool { return types.Bool(c.Privileged) })
+	case "directory":
+		return changeField(func(c *layers.Change) types.Bool { return types.Bool(c.Directory) })
+	case "plainParent":
+		return changeField(func(c *layers.Change) types.Bool { return types.Bool(c.PlainParent) })
+	}
+	return nil, false
+}
+
+func changeField[T ref.Val](get func(*layers.Change) T) (*types.FieldType, bool) {
+	var zero T
+	fieldType, known := zero.Type().(*types.Type)
+	return &types.FieldType{
+		Type:  fieldType,
+		IsSet: func(any) bool { return true },
+		GetFrom: func(target any) (any, error) {
+			if change, ok := target.(*layers.Change); ok {
+				return get(change), nil
+			}
+			return nil, errors.New("not a change")
+		},
+	}, known
+}
+
+// A changeValue is an element of the variable "changes".
+type changeValue struct{ change *layers.Change }
+
+func (v changeValue) Value() any { return v.change }
+
+func (v changeValue) Equal(other ref.Val) ref.Val { return types.Bool(other == v) }
+
+func (changeValue) Type() ref.Type { return types.NewObjectType(changeTypeName) }
+
+func (changeValue) ConvertToNative(reflect.Type) (any, error) {
+	return nil, errors.New("a change has no conversions")
+}
+
+func (changeValue) ConvertToType(to ref.Type) ref.Val {
+	if to == types.TypeType {
+		return types.NewObjectType(changeTypeName)
+	}
+	return types.NewErr("a change has no conversions")
+}

@@ -1,0 +1,88 @@
+package policy
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestMatches(t *testing.T) {
+	for _, c := range []struct{ pattern, yes, no string }{
+		{"*", "docker.io/library/nginx a.example/b/c", ""},
+		{"**", "docker.io/library/nginx a.example/b/c", ""},
+		{"nginx", "docker.io/library/nginx", "docker.io/a/nginx a.example/nginx"},
+		{"nginx*", "docker.io/library/nginx-x", "docker.io/nginxinc/x"},
+		{"docker.io/*", "docker.io/library/nginx", "docker.io/a/b docker.io/library/a/b"},
+		{"index.docker.io/**", "docker.io/library/nginx docker.io/a/b", "docker.io.example/a"},
+		{"bitnami/*", "docker.io/bitnami/redis", "docker.io/bitnami/a/b"},
+		{"A.Example:443/v/**", "a.example/v/a a.example/v/a/b", "a.example/v a.example/vv/a a.example:5000/v/a"},
+		{"*.example/**", "a.example/x a.b.example/x/y", "evil.test/a.example/x"},
+		{"*/v/app", "a.example/v/app docker.io/v/app", "a.example/x/v/app"},
+		{"**/app", "a.example/app a.example/x/app", "a.example/xapp"},
+		{"localhost:*/**", "localhost:5000/a", "localhost/a"},
+		{"[0::1]:5000/**", "[::1]:5000/a", "[::2]:5000/a"},
+	} {
+		p := compile(t, Spec{Images: []string{c.pattern}})
+		excluding := compile(t, Spec{ExcludeImages: []string{c.pattern}})
+		for want, names := range map[bool]string{true: c.yes, false: c.no} {
+			for name := range strings.FieldsSeq(names) {
+				if p.Matches(name) != want || p.Spec().Matcher()(name) != want || excluding.Matches(name) == want {
+					t.Errorf("%q against %q: want %v", c.pattern, name, want)
+				}
+			}
+		}
+	}
+}
+
+func TestBadImagePatterns(t *testing.T) {
+	for pattern, remedy := range map[string]string{
+		"nginx:1.27":            "tags are not trusted",
+		"a.example/app:*":       "tags are not trusted",
+		"a.example/app@sha256:": "tags are not trusted",
+		"https://a.example/**":  "no scheme",
+		"registry.example.com":  "add /**",
+		"localhost:5000":        "add /**",
+		"a.example/vendor/":     "add **",
+		"a.example/Vendor/**":   "lower-case",
+		"Vendor/app":            "lower case",
+		"a.example/{a,b}":       "only wildcards",
+		"a.example//a":          "only wildcards",
+		"a.example/../a":        "plain name",
+		"a.example/***":         "* or **",
+		"vendor*/app":           "write the registry",
+		"*.docker.io/**":        "matched as docker.io",
+		"":                      "only wildcards",
+	} {
+		if _, err := parseImagePattern(pattern); err == nil || !strings.Contains(err.Error(), remedy) {
+			t.Errorf("%q: got %v, want %q", pattern, err, remedy)
+		}
+	}
+}
+
+func TestBrokenSpecErrsTowardsMatching(t *testing.T) {
+	const nginx, other = "docker.io/library/nginx", "a.example/b"
+	for _, c := range []struct {
+		spec         Spec
+		nginx, other bool
+	}{
+		{Spec{}, true, true},
+		{Spec{Images: []string{"nginx:1.27"}}, true, false},
+		{Spec{Images: []string{"redis", "{a,b}"}, ExcludeImages: []string{"nginx"}}, false, true},
+		{Spec{Images: []string{"**"}, ExcludeImages: []string{"nginx:1.27", "{"}}, true, true},
+	} {
+		if matches := c.spec.Matcher(); matches(nginx) != c.nginx || matches(other) != c.other {
+			t.Errorf("%+v", c)
+		}
+	}
+}
+
+func TestPolicyKeepsItsOwnSpec(t *testing.T) {
+	rules := []Rule{{Blocks: []string{"env:*"}, MaxChanges: new(0)}}
+	p := compile(t, Spec{Allow: rules})
+	*rules[0].MaxChanges, *p.Spec().Allow[0].MaxChanges = 9, 9
+	if p.Decide(Facts{Changes: parseChanges("+env:A")}).Allowed {
+		t.Error("a caller changed the policy")
+	}
+	if spec := p.Spec(); rules[0].Name != "" || spec.Allow[0].Name != "allow[0]" || spec.Mode != Enforce || spec.Threshold != 1 {
+		t.Errorf("defaults: %+v", spec)
+	}
+}
