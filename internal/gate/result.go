@@ -1,0 +1,108 @@
+package gate
+
+import (
+	"fmt"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/verify"
+	"github.com/mtss-oci/mtss-oci/pkg/policy"
+)
+
+// maxShown bounds the findings in a message or in the warnings.
+const maxShown = 8
+
+// A Result is the answer to a Request.
+type Result struct {
+	// Findings has one entry for each image and policy that matches it.
+	Findings []Finding
+}
+
+// A Finding is one policy's answer for one image. It has a Report or an Err.
+type Finding struct {
+	Image Image
+	// Policy is nil for ErrBadReference and ErrUnmatched.
+	Policy *Policy
+	// Mode says what it means for the request if the finding is not allowed.
+	Mode policy.Mode
+	// Digest is what was judged; empty if the tag could not be resolved.
+	Digest digest.Digest
+	Report *verify.Report
+	Err    error
+	// Detail says why the image is not allowed, in text that is safe to print.
+	// The caller may replace it before asking for the message and the warnings.
+	Detail string
+
+	reference store.Reference
+}
+
+// Allowed reports whether the image satisfies the policy, whatever its mode.
+func (f *Finding) Allowed() bool { return f.Err == nil && f.Report != nil && f.Report.Allowed }
+
+// Message words a finding that is not allowed.
+func (f *Finding) Message() string {
+	subject, verb := "mtss-oci", "denies"
+	if f.Policy != nil {
+		subject = fmt.Sprintf("policy %q", f.Policy.Name)
+	}
+	if f.Mode != policy.Enforce {
+		verb = "would deny"
+	}
+	return fmt.Sprintf("%s %s %s: %s", subject, verb, f.Image, f.Detail)
+}
+
+// Allowed reports whether every enforcing policy admits its images.
+func (r Result) Allowed() bool {
+	for i := range r.Findings {
+		if f := &r.Findings[i]; f.Mode == policy.Enforce && !f.Allowed() {
+			return false
+		}
+	}
+	return true
+}
+
+// Message is the denial, or "" if the request is allowed.
+func (r Result) Message() string { return strings.Join(r.messages(policy.Enforce), "\n") }
+
+// Warnings has a line for each finding of a Warn policy. The API server drops
+// a warning with a line break.
+func (r Result) Warnings() []string {
+	warnings := r.messages(policy.Warn)
+	for i := range warnings {
+		warnings[i] = oneLine(warnings[i])
+	}
+	return warnings
+}
+
+func (r Result) messages(mode policy.Mode) []string {
+	var messages []string
+	hidden := 0
+	for i := range r.Findings {
+		switch f := &r.Findings[i]; {
+		case f.Mode != mode || f.Allowed():
+		case len(messages) < maxShown:
+			messages = append(messages, f.Message())
+		default:
+			hidden++
+		}
+	}
+	if hidden > 0 {
+		messages = append(messages, fmt.Sprintf("and %d more", hidden))
+	}
+	return messages
+}
+
+func oneLine(s string) string {
+	var out strings.Builder
+	for line := range strings.SplitSeq(s, "\n") {
+		if strings.HasSuffix(out.String(), ":") {
+			out.WriteString(" ")
+		} else if out.Len() > 0 {
+			out.WriteString("; ")
+		}
+		out.WriteString(strings.TrimSpace(line))
+	}
+	return out.String()
+}

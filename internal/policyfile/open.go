@@ -1,0 +1,97 @@
+package policyfile
+
+import (
+	"cmp"
+	"context"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/mtss-oci/mtss-oci/internal/gate"
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+)
+
+// Open loads the keys of every policy. A secretRef or configMapRef is read from
+// the set's own objects, never from a cluster. A broken policy is an error.
+func (s *Set) Open(ctx context.Context) ([]*gate.Policy, error) {
+	var policies []*gate.Policy
+	var problems []error
+	for _, p := range s.Policies {
+		sources := gate.Sources{Secret: s.reader("Secret"), ConfigMap: s.reader("ConfigMap")}
+		if s.options.CommandLine {
+			sources.File = p.readBeside
+		}
+		opened := gate.NewPolicy(ctx, p.Namespace, p.Name, p.Spec, sources)
+		if opened.Err != nil {
+			problems = append(problems, p.Problem(opened.Err))
+		}
+		policies = append(policies, opened)
+	}
+	if err := errors.Join(problems...); err != nil {
+		return nil, err
+	}
+	return policies, nil
+}
+
+// readBeside reads a file whose path is relative to the policy's.
+func (p *Policy) readBeside(path string) ([]byte, error) {
+	if !filepath.IsAbs(path) {
+		path = filepath.Join(filepath.Dir(p.File), path)
+	}
+	_, data, err := readFile(path, nil)
+	return data, cmp.Or(err, limits.PolicyBytes.Check(int64(len(data))))
+}
+
+// find returns the last core object of this kind and name, as a cluster would keep.
+func (s *Set) find(kind, namespace, name string) (Object, bool) {
+	for _, object := range slices.Backward(s.Others) {
+		// An object that names no namespace could be applied to any.
+		inPlace := object.Namespace == "" || object.Namespace == cmp.Or(namespace, s.options.Namespace)
+		if object.APIVersion == "v1" && object.Kind == kind && object.Name == name && inPlace {
+			return object, true
+		}
+	}
+	return Object{}, false
+}
+
+func (s *Set) reader(kind string) gate.Reader {
+	encoded, literal := "data", "stringData"
+	if kind == "ConfigMap" {
+		encoded, literal = "binaryData", "data"
+	}
+	return func(_ context.Context, namespace, name string) (map[string][]byte, error) {
+		object, found := s.find(kind, namespace, name)
+		if !found {
+			return nil, fmt.Errorf("it is not in these files; add the output of: kubectl get %s %s -n %s -o yaml",
+				strings.ToLower(kind), name, cmp.Or(namespace, s.options.Namespace))
+		}
+		entries := map[string][]byte{}
+		for key, value := range pairs(child(object.node, encoded)) {
+			data, err := base64.StdEncoding.DecodeString(value.Value)
+			if err != nil {
+				return nil, &Problem{object.File, key.Line, fmt.Errorf("%s.%s is not base64; put plain text under %s", encoded, key.Value, literal)}
+			}
+			entries[key.Value] = data
+		}
+		for key, value := range pairs(child(object.node, literal)) {
+			entries[key.Value] = []byte(value.Value)
+		}
+		return entries, nil
+	}
+}
+
+// NamespaceLabels returns the labels of a Namespace in the set, and the one
+// that the API server gives to every namespace.
+func (s *Set) NamespaceLabels(namespace string) map[string]string {
+	labels := map[string]string{}
+	if object, found := s.find("Namespace", "", namespace); found {
+		for key, value := range pairs(child(child(object.node, "metadata"), "labels")) {
+			labels[key.Value] = value.Value
+		}
+	}
+	labels["kubernetes.io/metadata.name"] = namespace
+	return labels
+}
