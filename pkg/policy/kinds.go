@@ -41,7 +41,8 @@ type ClusterModificationPolicy struct {
 	metav1.ObjectMeta `json:"metadata,omitempty"`
 
 	// Spec is what the policy asks for.
-	// +kubebuilder:validation:XValidation:rule="(self.signers + (has(self.rebase) ? self.rebase.signers : [])).all(s, (!has(s.secretRef) || has(s.secretRef.__namespace__)) && (!has(s.keyless) || !has(s.keyless.trustedRoot.configMapRef) || has(s.keyless.trustedRoot.configMapRef.__namespace__)))",message="a secretRef or configMapRef in a cluster policy needs a namespace"
+	// +kubebuilder:validation:XValidation:rule="self.signers.all(s, (!has(s.secretRef) || has(s.secretRef.__namespace__)) && (!has(s.keyless) || !has(s.keyless.trustedRoot.configMapRef) || has(s.keyless.trustedRoot.configMapRef.__namespace__)))",message="a secretRef or configMapRef in a cluster policy needs a namespace"
+	// +kubebuilder:validation:XValidation:rule="!has(self.rebase) || self.rebase.signers.all(s, (!has(s.secretRef) || has(s.secretRef.__namespace__)) && (!has(s.keyless) || !has(s.keyless.trustedRoot.configMapRef) || has(s.keyless.trustedRoot.configMapRef.__namespace__)))",message="a secretRef or configMapRef under rebase in a cluster policy needs a namespace"
 	// +kubebuilder:validation:XValidation:rule="!has(self.allow) || self.allow.all(r, !has(r.signedBy) || r.signedBy.all(s, (!has(s.secretRef) || has(s.secretRef.__namespace__)) && (!has(s.keyless) || !has(s.keyless.trustedRoot.configMapRef) || has(s.keyless.trustedRoot.configMapRef.__namespace__))))",message="a secretRef or configMapRef under signedBy in a cluster policy needs a namespace"
 	Spec Spec `json:"spec"`
 	// Status is what the webhook made of the policy.
@@ -75,7 +76,8 @@ type ModificationPolicy struct {
 
 	// Spec is what the policy asks for.
 	// +kubebuilder:validation:XValidation:rule="!has(self.namespaceSelector)",message="namespaceSelector is only for a ClusterModificationPolicy"
-	// +kubebuilder:validation:XValidation:rule="(self.signers + (has(self.rebase) ? self.rebase.signers : [])).all(s, !has(s.kms) && (!has(s.keyless) || !has(s.keyless.trustedRoot.tuf) || !has(s.keyless.trustedRoot.tuf.mirror)))",message="kms and a TUF mirror are only for a ClusterModificationPolicy"
+	// +kubebuilder:validation:XValidation:rule="self.signers.all(s, !has(s.kms) && (!has(s.keyless) || !has(s.keyless.trustedRoot.tuf) || !has(s.keyless.trustedRoot.tuf.mirror)))",message="kms and a TUF mirror are only for a ClusterModificationPolicy"
+	// +kubebuilder:validation:XValidation:rule="!has(self.rebase) || self.rebase.signers.all(s, !has(s.kms) && (!has(s.keyless) || !has(s.keyless.trustedRoot.tuf) || !has(s.keyless.trustedRoot.tuf.mirror)))",message="kms and a TUF mirror under rebase are only for a ClusterModificationPolicy"
 	// +kubebuilder:validation:XValidation:rule="!has(self.allow) || self.allow.all(r, !has(r.signedBy) || r.signedBy.all(s, !has(s.kms) && (!has(s.keyless) || !has(s.keyless.trustedRoot.tuf) || !has(s.keyless.trustedRoot.tuf.mirror))))",message="kms and a TUF mirror under signedBy are only for a ClusterModificationPolicy"
 	Spec Spec `json:"spec"`
 	// Status is what the webhook made of the policy.
