@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/mtss-oci/mtss-oci/internal/limits"
 	"github.com/mtss-oci/mtss-oci/pkg/policy"
 )
 
@@ -48,11 +49,20 @@ type Options struct {
 // Defaults returns the options of a plain `mtss-oci sign`.
 func Defaults() Options { return Options{Tolerance: 16, FileTolerance: 16} }
 
+// Check refuses options that could not be signed.
+func (o Options) Check() error {
+	_, err := o.claims()
+	return err
+}
+
 func (o Options) claims() (Claims, error) {
 	if o.Created.IsZero() {
 		o.Created = time.Now()
 	}
 	claims := Claims{Created: o.Created.Unix(), Repository: o.Repository, Allow: o.Allow, Annotations: o.Annotations}
+	if min(o.Tolerance, o.FileTolerance) < 0 || limits.Tolerance.Check(int64(max(o.Tolerance, o.FileTolerance))) != nil {
+		return claims, fmt.Errorf("a tolerance must be from 0 to %d", limits.Tolerance.Max)
+	}
 	if !o.Expires.IsZero() {
 		if claims.Expires = o.Expires.Unix(); claims.Expires <= claims.Created {
 			return claims, errors.New("the signature would expire before it is made; choose a later time")

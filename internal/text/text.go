@@ -43,3 +43,15 @@ func Count(n int, noun string) string {
 	}
 	return strconv.Itoa(n) + " " + noun + "s"
 }
+
+// Bytes writes a size in decimal units, such as "1.5 MB".
+func Bytes(n int64) string {
+	size, unit := float64(n), 0
+	for ; size >= 1000 && unit < 4; unit++ {
+		size /= 1000
+	}
+	if unit == 0 {
+		return Count(int(n), "byte")
+	}
+	return fmt.Sprintf("%.1f %cB", size, " kMGT"[unit])
+}

@@ -192,7 +192,7 @@ func (d *describer) describeFiles(ctx context.Context, image *Image, o *Original
 	if err != nil {
 		return err
 	}
-	o.signed.Listings = d.attach(packed)
+	o.signed.Listings, o.signed.FileTolerance = d.attach(packed), d.FileTolerance
 	if d.Redactable {
 		packed, err = wire.Marshal(openings)
 		o.disclosed.Files = d.attach(packed)

@@ -30,11 +30,12 @@ type imageRecord struct {
 	// Blocks names the config blocks. The layers follow them in Table.
 	Blocks []string `cbor:"5,keyasint,omitempty"`
 	// Spare holds the sums of blocks that tools may lose, so that a loss fails no row.
-	Spare      map[string][32]byte     `cbor:"6,keyasint,omitempty"`
-	Layers     []sealed[layerIdentity] `cbor:"7,keyasint,omitempty"`
-	Table      []byte                  `cbor:"8,keyasint"`
-	Listings   *attachment             `cbor:"9,keyasint,omitempty"`
-	BaseLayers int                     `cbor:"10,keyasint,omitempty"`
+	Spare         map[string][32]byte     `cbor:"6,keyasint,omitempty"`
+	Layers        []sealed[layerIdentity] `cbor:"7,keyasint,omitempty"`
+	Table         []byte                  `cbor:"8,keyasint"`
+	Listings      *attachment             `cbor:"9,keyasint,omitempty"`
+	BaseLayers    int                     `cbor:"10,keyasint,omitempty"`
+	FileTolerance int                     `cbor:"11,keyasint,omitempty"`
 }
 
 type layerIdentity struct {
@@ -137,7 +138,10 @@ func (o *Original) open(redactable bool) (err error) {
 	for n := range layers {
 		err = errors.Join(err, layers[n].open(shown[n]))
 	}
-	for _, blob := range o.attachments() {
+	for _, blob := range []*attachment{o.signed.Listings, o.disclosed.Files} {
+		if blob == nil {
+			continue
+		}
 		if !isSHA256(blob.Digest) || blob.Size < 0 {
 			return errors.New("an attachment has no valid digest or size")
 		}
@@ -211,30 +215,18 @@ type Summary struct {
 	BaseLayers int
 	Tolerance  int
 	Rows       int
-	// Files is set if changes within layers can be resolved into files.
-	Files bool
-	// Attachments are the blobs that a comparison may ask for.
-	Attachments []ocispec.Descriptor
+	// FileTolerance is 0 if changes name layers and not files.
+	FileTolerance int
 }
 
 // Summary says what was signed.
 func (o *Original) Summary() Summary {
 	summary := Summary{
 		Platform: o.signed.Platform.String(), Blocks: slices.Clone(o.signed.Blocks), BaseLayers: o.signed.BaseLayers,
-		Tolerance: o.table.Tolerance(), Rows: o.table.Family().Rows(), Files: o.signed.Listings != nil, Attachments: o.attachments(),
+		Tolerance: o.table.Tolerance(), Rows: o.table.Family().Rows(), FileTolerance: o.signed.FileTolerance,
 	}
 	for _, layer := range o.signed.Layers {
 		summary.DiffIDs = append(summary.DiffIDs, layer.get().DiffID)
 	}
 	return summary
-}
-
-func (o *Original) attachments() []ocispec.Descriptor {
-	var blobs []ocispec.Descriptor
-	for _, a := range []*attachment{o.signed.Listings, o.disclosed.Files} {
-		if a != nil {
-			blobs = append(blobs, a.descriptor())
-		}
-	}
-	return blobs
 }

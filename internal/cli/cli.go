@@ -1,0 +1,167 @@
+// Package cli is the mtss-oci command line.
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+// The exit statuses.
+const (
+	exitDone      = 0
+	exitDenied    = 1
+	exitUsage     = 2
+	exitUnchecked = 3
+)
+
+// An app holds what all commands share.
+type app struct {
+	stdin          io.Reader
+	stdout, stderr io.Writer
+	registry       registryFlags
+	progress       progress
+	// started is set once the arguments have been accepted.
+	started bool
+}
+
+// Run executes a command line and returns its exit status.
+func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
+	a := &app{stdin: stdin, stdout: stdout, stderr: stderr}
+	root := a.root()
+	root.SetArgs(append([]string{}, args...))
+	command, err := root.ExecuteContextC(ctx)
+	a.progress.stop()
+	if err == nil {
+		return exitDone
+	}
+	status := exitUnchecked
+	if exit, ok := errors.AsType[*exitError](err); ok {
+		status, err = exit.status, exit.cause
+	} else if !a.started || errors.Is(err, store.ErrBadTarget) {
+		status = exitUsage
+	} else if ctx.Err() != nil {
+		err = errors.New("interrupted")
+	}
+	if err != nil {
+		for line := range strings.SplitSeq("error: "+strings.TrimSpace(err.Error()), "\n") {
+			a.tell("%s", text.Escape(strings.ReplaceAll(line, "\t", "  ")))
+		}
+	}
+	if !a.started {
+		a.tell("Run '%s --help' for usage.", command.CommandPath())
+	}
+	return status
+}
+
+// Command returns the command tree, for the generated reference.
+func Command() *cobra.Command { return (&app{}).root() }
+
+func (a *app) root() *cobra.Command {
+	cobra.EnableCommandSorting = false
+	root := &cobra.Command{
+		Use:   "mtss-oci",
+		Short: "Sign container images so that the signature survives change",
+		Long: `mtss-oci signs an image's config, layers and files. When the image changes, it
+proves which blocks changed, and a policy decides whether those changes may run.
+
+A TARGET is a registry reference, oci:DIR[:TAG], docker-archive:FILE, dir:PATH
+or file:PATH. The signatures of the last three are kept in PATH.mtss.
+
+Exit status: 0 allowed or done; 1 denied, or not restorable; 2 wrong usage or
+policy; 3 could not check.`,
+		Example: `  mtss-oci keygen
+  mtss-oci sign --key mtss.key registry.example.com/vendor/app:1.0
+  mtss-oci verify --key mtss.pub --allow 'env:LOG_*' registry.example.com/vendor/app:site`,
+		Version:       version(),
+		SilenceErrors: true,
+		SilenceUsage:  true,
+		PersistentPreRunE: func(command *cobra.Command, _ []string) error {
+			// cobra checks these only later, when its errors could not be told from ours.
+			err := errors.Join(command.ValidateRequiredFlags(), command.ValidateFlagGroups())
+			a.started = err == nil
+			return err
+		},
+	}
+	root.SetIn(a.stdin)
+	root.SetOut(a.stdout)
+	root.SetErr(a.stderr)
+	a.registry.add(root.PersistentFlags())
+	root.AddCommand(
+		keygenCommand(a), publicKeyCommand(a), signCommand(a), verifyCommand(a), inspectCommand(a),
+		attachCommand(a), copyCommand(a), policyCommand(a), versionCommand(a),
+	)
+	root.InitDefaultCompletionCmd()
+	addCompletionExamples(root)
+	return root
+}
+
+func addCompletionExamples(root *cobra.Command) {
+	completion, _, _ := root.Find([]string{"completion"})
+	completion.Example = "  source <(mtss-oci completion bash)"
+	for _, shell := range completion.Commands() {
+		shell.Example = fmt.Sprintf("  mtss-oci completion %s > mtss-oci.%[1]s", shell.Name())
+	}
+}
+
+// arguments requires exactly the named arguments.
+func arguments(names ...string) cobra.PositionalArgs {
+	return func(command *cobra.Command, args []string) error {
+		if len(args) != len(names) {
+			want := strings.Join(names, " and ")
+			if len(names) == 0 {
+				want = "no arguments"
+			}
+			return fmt.Errorf("%s takes %s, but was given %s", command.Name(), want, text.Count(len(args), "argument"))
+		}
+		return nil
+	}
+}
+
+// An exitError chooses the exit status. With no cause, nothing more is printed.
+type exitError struct {
+	status int
+	cause  error
+}
+
+func (e *exitError) Error() string { return fmt.Sprintf("exit status %d: %v", e.status, e.cause) }
+
+// errDenied follows a report that has been printed.
+var errDenied = &exitError{status: exitDenied}
+
+// misuse blames the user's flags or files, unless a service that they name is down.
+func misuse(err error) error {
+	if err == nil || errors.Is(err, keys.ErrUnavailable) {
+		return err
+	}
+	return &exitError{exitUsage, err}
+}
+
+func misusef(format string, args ...any) error { return misuse(fmt.Errorf(format, args...)) }
+
+// tell writes a line to standard error.
+func (a *app) tell(format string, args ...any) {
+	a.progress.stop()
+	_, _ = fmt.Fprintf(a.stderr, format+"\n", args...)
+}
+
+// print writes a result to standard output.
+func (a *app) print(result string) error {
+	a.progress.stop()
+	_, err := io.WriteString(a.stdout, result)
+	return err
+}
+
+func (a *app) tellNotes(notes []string) {
+	for _, note := range notes {
+		a.tell("note: %s", text.Escape(note))
+	}
+}

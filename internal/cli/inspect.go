@@ -1,0 +1,53 @@
+package cli
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/report"
+)
+
+func inspectCommand(a *app) *cobra.Command {
+	var trust trustFlags
+	command := &cobra.Command{
+		Use:   "inspect TARGET",
+		Short: "Show a target's signatures and what they claim",
+		Long: `Show the signatures that a verifier would find for the target, including those of
+images that it is derived from. Their claims are marked as verified only if a
+given key or identity made them. Only "verify" checks the target itself.`,
+		Example: `  mtss-oci inspect registry.example.com/vendor/app:1.0
+  mtss-oci inspect --key mtss.pub --output json registry.example.com/vendor/app:site`,
+		Args: arguments("a TARGET"),
+	}
+	trust.addSigners(command)
+	output := addOutput(command)
+	command.RunE = func(command *cobra.Command, args []string) error {
+		inspection, err := a.inspect(command.Context(), &trust, args[0])
+		switch {
+		case err != nil:
+			return err
+		case output.format == formatJSON:
+			return printJSON(a, inspection)
+		}
+		return a.print(inspection.Text(args[0]))
+	}
+	return command
+}
+
+func (a *app) inspect(ctx context.Context, trust *trustFlags, name string) (*report.Inspection, error) {
+	trusted, err := trust.verifiers(ctx)
+	if err != nil {
+		return nil, err
+	}
+	verifiers := map[string]keys.Verifier{}
+	for _, t := range trusted {
+		verifiers[t.source] = t.verifier
+	}
+	id, signatures, err := a.signaturesOf(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	return report.Inspect(id, signatures, verifiers), nil
+}

@@ -1,0 +1,132 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+	"strconv"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mtss-oci/mtss-oci/internal/signature"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+type signFlags struct {
+	signer        signerFlags
+	options       signature.Options
+	base, expires string
+	annotations   []string
+}
+
+func signCommand(a *app) *cobra.Command {
+	f := signFlags{options: signature.Defaults()}
+	command := &cobra.Command{
+		Use:   "sign (--key KEY | --keyless) TARGET",
+		Short: "Sign an image, index, artifact, folder or file",
+		Long: `Sign a target's config, layers and files, and store the signature beside it.
+Signing an index signs every platform. The target itself is not changed.`,
+		Example: `  mtss-oci sign --key mtss.key registry.example.com/vendor/app:1.0
+  mtss-oci sign --key mtss.key --allow 'env:LOG_*' --allow 'file:/etc/app/**' --expires 90d registry.example.com/vendor/app:1.0
+  mtss-oci sign --keyless --base registry.example.com/base/debian:12 registry.example.com/vendor/app:1.0`,
+		Args: arguments("a TARGET"),
+	}
+	f.signer.add(command)
+	flags := command.Flags()
+	flags.IntVar(&f.options.Tolerance, "tolerance", f.options.Tolerance, "let at most `D` config blocks and layers change")
+	flags.IntVar(&f.options.FileTolerance, "file-tolerance", f.options.FileTolerance, "locate up to `D` changed files in each rebuilt layer; 0 reads no layer, and reports name layers")
+	flags.StringArrayVar(&f.options.Allow, "allow", nil, "let only blocks that match this `PATTERN` change, whatever a policy says")
+	flags.StringVar(&f.base, "base", "", "mark the layers of this `TARGET` as a base that a policy may let be swapped")
+	flags.BoolVar(&f.options.Redactable, "redactable", false, "let anyone remove files, variables and labels without a trace")
+	flags.StringVar(&f.expires, "expires", "", "expire at this `TIME`: 2030-01-31, an RFC 3339 time, or a span such as 90d or 12h")
+	flags.StringArrayVar(&f.annotations, "annotation", nil, "sign this `KEY=VALUE` too")
+	flags.StringVar(&f.options.Repository, "repository", "", "the `REPOSITORY` that the signature is for (default: the target's)")
+	output := addOutput(command)
+	command.RunE = func(command *cobra.Command, args []string) error {
+		result, err := f.sign(command.Context(), a, args[0])
+		if err != nil {
+			return err
+		}
+		if output.format == formatJSON {
+			return printJSON(a, result)
+		}
+		a.tellNotes(result.Notes)
+		return a.print(describeSigning(args[0], result))
+	}
+	return command
+}
+
+func (f *signFlags) sign(ctx context.Context, a *app, name string) (result signature.Result, err error) {
+	if err := f.parse(); err != nil {
+		return result, misuse(err)
+	}
+	target, err := a.openTarget(ctx, name)
+	if err != nil {
+		return result, err
+	}
+	signer, err := f.signer.load(ctx, a)
+	if err != nil {
+		return result, err
+	}
+	a.showProgress("signing")
+	if f.base != "" {
+		if f.options.Base, err = a.openSource(ctx, f.base); err != nil {
+			return result, fmt.Errorf("reading the base: %w", err)
+		}
+	}
+	return signature.SignImage(ctx, watched{target.Repository, &a.progress}, target.Reference, signer, f.options)
+}
+
+// parse turns the flags that are text into options.
+func (f *signFlags) parse() (err error) {
+	f.options.Annotations = map[string]string{}
+	for _, annotation := range f.annotations {
+		key, value, found := strings.Cut(annotation, "=")
+		if _, again := f.options.Annotations[key]; !found || key == "" || again {
+			return fmt.Errorf("--annotation %q: write KEY=VALUE, and each key once", annotation)
+		}
+		f.options.Annotations[key] = value
+	}
+	if f.options.Repository != "" {
+		if f.options.Repository, err = store.Normalize(f.options.Repository); err != nil {
+			return fmt.Errorf("--repository: %w", err)
+		}
+	}
+	if f.expires != "" {
+		if f.options.Expires, err = parseExpiry(f.expires, time.Now()); err != nil {
+			return err
+		}
+	}
+	return f.options.Check()
+}
+
+func parseExpiry(value string, now time.Time) (time.Time, error) {
+	for _, layout := range []string{time.RFC3339, time.DateOnly} {
+		if at, err := time.Parse(layout, value); err == nil {
+			return at, nil
+		}
+	}
+	if digits, found := strings.CutSuffix(value, "d"); found {
+		if days, err := strconv.ParseUint(digits, 10, 16); err == nil {
+			return now.UTC().AddDate(0, 0, int(days)), nil
+		}
+	}
+	if span, err := time.ParseDuration(value); err == nil {
+		return now.Add(span), nil
+	}
+	return time.Time{}, fmt.Errorf("--expires %q: write a date such as 2030-01-31, an RFC 3339 time, or a span such as 90d or 12h", value)
+}
+
+func describeSigning(name string, result signature.Result) string {
+	described := fmt.Sprintf("signed %s\n  digest     %s\n", text.Escape(name), result.Digest)
+	if len(result.Platforms) > 0 {
+		described += "  platforms  " + text.Escape(strings.Join(result.Platforms, ", ")) + "\n"
+	}
+	described += "  signature  " + text.Bytes(int64(result.EnvelopeBytes))
+	if result.AttachedBytes > 0 {
+		described += ", and " + text.Bytes(int64(result.AttachedBytes)) + " that is read only after a change"
+	}
+	return described + "\n"
+}

@@ -1,0 +1,64 @@
+package cli
+
+import (
+	"context"
+	"sync"
+
+	"github.com/google/go-containerregistry/pkg/authn"
+	"github.com/spf13/pflag"
+
+	"github.com/mtss-oci/mtss-oci/internal/signature"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+)
+
+// registryFlags say how to reach registries. Credentials come from Docker's config.
+type registryFlags struct {
+	options store.Options
+	client  func() (*store.Client, error)
+}
+
+func (f *registryFlags) add(flags *pflag.FlagSet) {
+	flags.StringSliceVar(&f.options.PlainHTTP, "plain-http", nil, "reach this `HOST` without TLS; loopback needs no flag")
+	flags.StringArrayVar(&f.options.CAFiles, "ca-file", nil, "also trust the certificate authorities in this PEM `FILE`")
+	f.client = sync.OnceValues(func() (*store.Client, error) {
+		f.options.UserAgent = "mtss-oci/" + version()
+		client, err := store.NewClient(f.options)
+		return client, misuse(err)
+	})
+}
+
+// openTarget opens an image that the user named. It reads nothing from a registry.
+func (a *app) openTarget(ctx context.Context, name string) (store.Target, error) {
+	client, err := a.registry.client()
+	if err != nil {
+		return store.Target{}, err
+	}
+	return client.Open(ctx, name, authn.DefaultKeychain)
+}
+
+// openRepository opens a registry's repository by its name.
+func (a *app) openRepository(ctx context.Context, name string) (store.Repository, error) {
+	client, err := a.registry.client()
+	if err != nil {
+		return nil, err
+	}
+	return client.Repository(ctx, name, authn.DefaultKeychain)
+}
+
+// openSource opens a target and fetches its manifest.
+func (a *app) openSource(ctx context.Context, name string) (*signature.Source, error) {
+	target, err := a.openTarget(ctx, name)
+	if err != nil {
+		return nil, err
+	}
+	return signature.Resolve(ctx, target.Repository, target.Reference)
+}
+
+// createDestination opens a target for writing. The caller commits and closes it.
+func (a *app) createDestination(ctx context.Context, name string) (*store.Destination, error) {
+	client, err := a.registry.client()
+	if err != nil {
+		return nil, err
+	}
+	return client.Create(ctx, name, authn.DefaultKeychain)
+}

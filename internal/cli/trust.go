@@ -1,0 +1,169 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/policyfile"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/verify"
+	"github.com/mtss-oci/mtss-oci/pkg/policy"
+)
+
+// trustFlags name the signers to trust, and where else their signatures may be.
+type trustFlags struct {
+	keys                             []string
+	keyless                          policy.Keyless
+	trustedRoot                      string
+	threshold                        int
+	signatureRepositories, originals []string
+}
+
+// addSigners adds only the flags that name signers.
+func (f *trustFlags) addSigners(command *cobra.Command) {
+	flags := command.Flags()
+	flags.StringArrayVar(&f.keys, "key", nil, "trust this public `KEY`: "+keyForms)
+	flags.StringVar(&f.keyless.Issuer, "issuer", "", "trust a keyless identity from the OIDC issuer at this `URL`")
+	flags.StringVar(&f.keyless.Subject, "subject", "", "keyless: the identity's exact `SUBJECT`")
+	flags.StringVar(&f.keyless.SubjectPattern, "subject-pattern", "", "keyless: a `REGEXP` that the whole subject must match")
+	flags.StringVar(&f.trustedRoot, "trusted-root", "", "keyless: Sigstore's trusted root as a JSON `FILE` (default: the public one, through TUF)")
+	command.MarkFlagsMutuallyExclusive("subject", "subject-pattern")
+}
+
+func (f *trustFlags) add(command *cobra.Command) {
+	f.addSigners(command)
+	flags := command.Flags()
+	flags.IntVar(&f.threshold, "threshold", 1, "require `K` distinct signers")
+	flags.StringArrayVar(&f.signatureRepositories, "signature-repository", nil, "also look for signatures in this `REPOSITORY`")
+	flags.StringArrayVar(&f.originals, "original", nil, "also try the signatures of this `TARGET`")
+}
+
+// A trusted signer is one that the flags name; source is how they name it.
+type trusted struct {
+	source   string
+	verifier keys.Verifier
+}
+
+func (f *trustFlags) verifiers(ctx context.Context) (signers []trusted, err error) {
+	for _, key := range f.keys {
+		verifier, err := keys.LoadVerifier(ctx, key)
+		if err != nil {
+			return nil, misuse(err)
+		}
+		signers = append(signers, trusted{key, verifier})
+	}
+	if f.keyless.Issuer+f.keyless.Subject+f.keyless.SubjectPattern+f.trustedRoot != "" {
+		verifier, err := f.keylessVerifier(ctx)
+		if err != nil {
+			return nil, misuse(err)
+		}
+		signers = append(signers, trusted{f.keyless.Subject + f.keyless.SubjectPattern, verifier})
+	}
+	return signers, nil
+}
+
+// spec returns a policy for every image that trusts the signers and allows no
+// change, and the resolver for those signers. Their PublicKey fields hold no key.
+func (f *trustFlags) spec(ctx context.Context) (policy.Spec, verify.Resolver, error) {
+	spec := policy.Spec{Images: []string{"**"}, Threshold: f.threshold, SignatureRepositories: f.signatureRepositories, Originals: f.originals}
+	signers, err := f.verifiers(ctx)
+	if err != nil {
+		return spec, nil, err
+	}
+	if f.threshold < 1 || f.threshold > len(signers) {
+		return spec, nil, misusef("--threshold must be from 1 to %d, the number of signers given", len(signers))
+	}
+	verifiers := map[string]keys.Verifier{}
+	for n, signer := range signers {
+		name := fmt.Sprintf("key-%d", n+1)
+		spec.Signers, verifiers[name] = append(spec.Signers, policy.Signer{Name: name, PublicKey: name}), signer.verifier
+	}
+	return spec, func(_ context.Context, signer policy.Signer) (keys.Verifier, error) {
+		return verifiers[signer.Name], nil
+	}, nil
+}
+
+func (f *trustFlags) keylessVerifier(ctx context.Context) (keys.Verifier, error) {
+	if f.keyless.Issuer == "" || f.keyless.Subject+f.keyless.SubjectPattern == "" {
+		return nil, errors.New("a keyless identity needs --issuer, and --subject or --subject-pattern")
+	}
+	var root []byte
+	var err error
+	if f.trustedRoot != "" {
+		root, err = os.ReadFile(f.trustedRoot)
+	} else {
+		root, err = keys.FetchTrustedRoot(ctx, "", nil)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return keys.NewKeylessVerifier(f.keyless.Issuer, f.keyless.Subject, f.keyless.SubjectPattern, root)
+}
+
+// policy returns the spec with these rules, ready to verify with.
+func (f *trustFlags) policy(ctx context.Context, rules ...policy.Rule) (*verify.Policy, error) {
+	spec, resolve, err := f.spec(ctx)
+	if err != nil {
+		return nil, err
+	}
+	spec.Allow = rules
+	compiled, err := policy.Compile(spec)
+	if err != nil {
+		return nil, misuse(err)
+	}
+	return verify.NewPolicy(ctx, "", compiled, resolve)
+}
+
+// flagRule is the rule that --allow and --permit make, if any.
+func flagRule(allow, permit []string) ([]policy.Rule, error) {
+	if len(allow) == 0 {
+		if len(permit) > 0 {
+			return nil, misusef("--permit widens --allow, so it needs one")
+		}
+		return nil, nil
+	}
+	rule := policy.Rule{Name: "allow-flag", Blocks: allow}
+	for _, pattern := range allow {
+		if err := policy.CheckPattern(pattern); err != nil {
+			return nil, misusef("--allow %q: %w", pattern, err)
+		}
+	}
+	permits := map[string]policy.Permit{"symlink": policy.Symlink, "executable": policy.Executable, "privileged": policy.Privileged}
+	for _, name := range permit {
+		known, found := permits[strings.ToLower(strings.TrimSpace(name))]
+		if !found {
+			return nil, misusef("--permit %q: choose from symlink, executable and privileged", name)
+		}
+		rule.Permit = append(rule.Permit, known)
+	}
+	return []policy.Rule{rule}, nil
+}
+
+// filePolicies loads the policies that match a repository. A target on disk has
+// no repository, so all of them apply to it.
+func (a *app) filePolicies(ctx context.Context, paths []string, name string, target store.Repository) ([]*verify.Policy, error) {
+	set, err := policyfile.Load(paths, a.stdin, policyfile.Options{CommandLine: true})
+	if err != nil {
+		return nil, misuse(err)
+	}
+	all, err := set.Open(ctx)
+	if err != nil {
+		return nil, misuse(err)
+	}
+	var matching []*verify.Policy
+	for _, p := range all {
+		if target == nil || store.IsLocal(name) || p.Matches(target.Name()) {
+			matching = append(matching, p.Verify)
+		}
+	}
+	if len(matching) == 0 {
+		return nil, misusef("no policy in %s applies to %s; add its repository to spec.images", strings.Join(paths, ", "), name)
+	}
+	return matching, nil
+}
