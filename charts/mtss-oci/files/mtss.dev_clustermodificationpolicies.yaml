@@ -792,9 +792,14 @@ spec:
             type: object
             x-kubernetes-validations:
             - message: a secretRef or configMapRef in a cluster policy needs a namespace
-              rule: '(self.signers + (has(self.rebase) ? self.rebase.signers : [])).all(s,
-                (!has(s.secretRef) || has(s.secretRef.__namespace__)) && (!has(s.keyless)
-                || !has(s.keyless.trustedRoot.configMapRef) || has(s.keyless.trustedRoot.configMapRef.__namespace__)))'
+              rule: self.signers.all(s, (!has(s.secretRef) || has(s.secretRef.__namespace__))
+                && (!has(s.keyless) || !has(s.keyless.trustedRoot.configMapRef) ||
+                has(s.keyless.trustedRoot.configMapRef.__namespace__)))
+            - message: a secretRef or configMapRef under rebase in a cluster policy
+                needs a namespace
+              rule: '!has(self.rebase) || self.rebase.signers.all(s, (!has(s.secretRef)
+                || has(s.secretRef.__namespace__)) && (!has(s.keyless) || !has(s.keyless.trustedRoot.configMapRef)
+                || has(s.keyless.trustedRoot.configMapRef.__namespace__)))'
             - message: a secretRef or configMapRef under signedBy in a cluster policy
                 needs a namespace
               rule: '!has(self.allow) || self.allow.all(r, !has(r.signedBy) || r.signedBy.all(s,

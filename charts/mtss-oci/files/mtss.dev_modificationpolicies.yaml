@@ -794,9 +794,11 @@ spec:
             - message: namespaceSelector is only for a ClusterModificationPolicy
               rule: '!has(self.namespaceSelector)'
             - message: kms and a TUF mirror are only for a ClusterModificationPolicy
-              rule: '(self.signers + (has(self.rebase) ? self.rebase.signers : [])).all(s,
-                !has(s.kms) && (!has(s.keyless) || !has(s.keyless.trustedRoot.tuf)
-                || !has(s.keyless.trustedRoot.tuf.mirror)))'
+              rule: self.signers.all(s, !has(s.kms) && (!has(s.keyless) || !has(s.keyless.trustedRoot.tuf)
+                || !has(s.keyless.trustedRoot.tuf.mirror)))
+            - message: kms and a TUF mirror under rebase are only for a ClusterModificationPolicy
+              rule: '!has(self.rebase) || self.rebase.signers.all(s, !has(s.kms) &&
+                (!has(s.keyless) || !has(s.keyless.trustedRoot.tuf) || !has(s.keyless.trustedRoot.tuf.mirror)))'
             - message: kms and a TUF mirror under signedBy are only for a ClusterModificationPolicy
               rule: '!has(self.allow) || self.allow.all(r, !has(r.signedBy) || r.signedBy.all(s,
                 !has(s.kms) && (!has(s.keyless) || !has(s.keyless.trustedRoot.tuf)

@@ -1,0 +1,89 @@
+package main
+
+import (
+	"bytes"
+	"context"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"strings"
+
+	admissionv1 "k8s.io/api/admission/v1"
+	"sigs.k8s.io/yaml"
+
+	"github.com/mtss-oci/mtss-oci/internal/gate"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/verify"
+	"github.com/mtss-oci/mtss-oci/internal/webhook/admission"
+	"github.com/mtss-oci/mtss-oci/internal/webhook/credentials"
+	"github.com/mtss-oci/mtss-oci/pkg/policy"
+)
+
+// handler calls the webhook's own handlers as the API server would: /mutate, then /validate.
+func (s *story) handler(ctx context.Context) (admitter, error) {
+	var object policy.ClusterModificationPolicy
+	if err := yaml.UnmarshalStrict([]byte(s.policy), &object); err != nil {
+		return nil, err
+	}
+	loaded := gate.NewPolicy(ctx, "", object.Name, object.Spec, gate.Sources{})
+	if loaded.Err != nil {
+		return nil, loaded.Err
+	}
+	registries, err := store.NewClient(store.Options{})
+	if err != nil {
+		return nil, err
+	}
+	source, err := credentials.New(credentials.Options{
+		Registries:     registries,
+		AccountSecrets: func(context.Context, string, string) ([]string, error) { return nil, nil },
+	})
+	if err != nil {
+		return nil, err
+	}
+	webhook := &admission.Handler{
+		Gate: &gate.Gate{Verifier: verify.New(verify.Options{})},
+		Policies: func(context.Context, string, []gate.Image) ([]*gate.Policy, error) {
+			return []*gate.Policy{loaded}, nil
+		},
+		Credentials: source,
+		Metrics:     admission.NewMetrics(nil),
+	}
+	return func(ctx context.Context, _, image string) (verdict, error) {
+		answer, err := review(ctx, webhook.Mutate(), image)
+		if err != nil {
+			return verdict{}, err
+		}
+		var patch []struct{ Value string }
+		if json.Unmarshal(answer.Patch, &patch) == nil {
+			image = patch[0].Value
+		}
+		if answer, err = review(ctx, webhook.Validate(), image); err != nil {
+			return verdict{}, err
+		}
+		if !answer.Allowed {
+			return verdict{false, answer.Result.Message}, nil
+		}
+		var audited []struct {
+			Status  string
+			Changes []string
+		}
+		if err := json.Unmarshal([]byte(answer.AuditAnnotations["verdicts"]), &audited); err != nil {
+			return verdict{}, err
+		}
+		return verdict{true, strings.Join(append([]string{audited[0].Status + ", runs as " + image}, audited[0].Changes...), "\n  ")}, nil
+	}, nil
+}
+
+func review(ctx context.Context, handler http.Handler, image string) (*admissionv1.AdmissionResponse, error) {
+	body := fmt.Appendf(nil, `{"apiVersion": "admission.k8s.io/v1", "kind": "AdmissionReview", "request": {
+		"uid": "demo", "operation": "CREATE", "namespace": "default", "kind": {"version": "v1", "kind": "Pod"},
+		"object": {"spec": {"containers": [{"name": "app", "image": %q}]}}}}`, image)
+	recorder := httptest.NewRecorder()
+	handler.ServeHTTP(recorder, httptest.NewRequestWithContext(ctx, http.MethodPost, "/", bytes.NewReader(body)))
+	var answer admissionv1.AdmissionReview
+	if err := json.Unmarshal(recorder.Body.Bytes(), &answer); err != nil {
+		return nil, fmt.Errorf("the webhook answered %s: %w", recorder.Body, err)
+	}
+	return answer.Response, nil
+}

@@ -1,0 +1,160 @@
+package admission
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"strconv"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/runtime/schema"
+
+	"github.com/mtss-oci/mtss-oci/internal/gate"
+	"github.com/mtss-oci/mtss-oci/internal/text"
+	"github.com/mtss-oci/mtss-oci/internal/verify"
+	"github.com/mtss-oci/mtss-oci/pkg/policy"
+)
+
+// These keep an audit entry, and the Events of one request, small.
+const (
+	maxAuditedChanges = 64
+	maxAuditBytes     = 32 << 10
+	maxEvents         = 8
+	maxEventBytes     = 1000
+)
+
+// statusOf is the report's status, or why there is none. It has few values.
+func statusOf(f *gate.Finding) string {
+	switch {
+	case f.Err == nil:
+		return string(f.Report.Status)
+	case errors.Is(f.Err, verify.ErrPending):
+		return "pending"
+	case errors.Is(f.Err, gate.ErrNotPinned):
+		return "unpinned"
+	case errors.Is(f.Err, gate.ErrUnmatched):
+		return "unmatched"
+	case errors.Is(f.Err, gate.ErrBroken):
+		return "broken-policy"
+	}
+	return "error"
+}
+
+func policyName(f *gate.Finding) string {
+	switch {
+	case f.Policy == nil:
+		return ""
+	case f.Policy.Namespace == "":
+		return f.Policy.Name
+	}
+	return f.Policy.Namespace + "/" + f.Policy.Name
+}
+
+func (h *Handler) logFindings(review *request, result gate.Result) {
+	for i := range result.Findings {
+		f, log, message := &result.Findings[i], h.Log, "Denied an image"
+		if f.Allowed() {
+			log, message = log.V(1), "Admitted an image"
+		} else if f.Mode != policy.Enforce {
+			message = "Would deny an image"
+		}
+		if log.Enabled() {
+			log.Info(message, "kind", review.Kind.Kind, "namespace", review.Namespace, "name", review.Name,
+				"user", review.UserInfo.Username, "dryRun", review.DryRun, "policy", policyName(f), "container", f.Image.Name,
+				"image", text.Clip(f.Image.Reference, 500), "digest", f.Digest, "status", statusOf(f), "detail", f.Detail)
+		}
+	}
+}
+
+// A verdict is a finding as the audit log shows it.
+type verdict struct {
+	Container    string        `json:"container"`
+	Image        string        `json:"image"`
+	Policy       string        `json:"policy,omitempty"`
+	Mode         policy.Mode   `json:"mode"`
+	Allowed      bool          `json:"allowed"`
+	Status       string        `json:"status"`
+	SignedDigest digest.Digest `json:"signedDigest,omitempty"`
+	Changes      []string      `json:"changes,omitempty"`
+	MoreChanges  int           `json:"moreChanges,omitempty"`
+	Reason       string        `json:"reason,omitempty"`
+}
+
+// auditAnnotations records each verdict, with the changes that were found.
+func auditAnnotations(result gate.Result) map[string]string {
+	if len(result.Findings) == 0 {
+		return nil
+	}
+	annotations := map[string]string{}
+	list := []byte{'['}
+	for i := range result.Findings {
+		if len(list) > maxAuditBytes {
+			annotations["omitted"] = strconv.Itoa(len(result.Findings) - i)
+			break
+		}
+		raw, _ := json.Marshal(verdictOf(&result.Findings[i])) // Strings always encode.
+		list = append(append(list, raw...), ',')
+	}
+	list[len(list)-1] = ']'
+	annotations["verdicts"] = string(list)
+	return annotations
+}
+
+func verdictOf(f *gate.Finding) verdict {
+	v := verdict{
+		Container: f.Image.Name, Image: text.Clip(f.Image.Reference, 500), Policy: policyName(f),
+		Mode: f.Mode, Allowed: f.Allowed(), Status: statusOf(f), Reason: f.Detail,
+	}
+	if f.Report != nil {
+		shown := min(len(f.Report.Changes), maxAuditedChanges)
+		v.SignedDigest, v.MoreChanges = f.Report.SignedDigest, len(f.Report.Changes)-shown
+		for _, change := range f.Report.Changes[:shown] {
+			line := change.Operation + " " + text.Clip(change.Block, 256)
+			if change.Allowed {
+				line += " (rule " + change.Rule + ")"
+			}
+			v.Changes = append(v.Changes, line)
+		}
+	}
+	return v
+}
+
+func (h *Handler) recordEvents(review *request, result gate.Result) {
+	if h.Events == nil || review.DryRun {
+		return
+	}
+	var subject *corev1.ObjectReference
+	recorded := 0
+	for i := range result.Findings {
+		f := &result.Findings[i]
+		if f.Allowed() || recorded == maxEvents {
+			continue
+		}
+		if subject == nil {
+			subject = review.subject()
+		}
+		reason := "ImageDenied"
+		if f.Mode != policy.Enforce {
+			reason = "ImageWouldBeDenied"
+		}
+		h.Events.Event(subject, corev1.EventTypeWarning, reason, text.Clip(strings.ReplaceAll(f.Message(), "\n ", ""), maxEventBytes))
+		recorded++
+	}
+}
+
+// subject is what an Event is about: the object's controller if it has one,
+// since a denied Pod never exists, and each retry has another name.
+func (r *request) subject() *corev1.ObjectReference {
+	var object metav1.PartialObjectMetadata
+	_ = json.Unmarshal(r.Object, &object) // Without metadata, the request's name will do.
+	if owner := metav1.GetControllerOf(&object); owner != nil {
+		return &corev1.ObjectReference{APIVersion: owner.APIVersion, Kind: owner.Kind, Namespace: r.Namespace, Name: owner.Name, UID: owner.UID}
+	}
+	return &corev1.ObjectReference{
+		APIVersion: schema.GroupVersion{Group: r.Kind.Group, Version: r.Kind.Version}.String(),
+		Kind:       r.Kind.Kind, Namespace: r.Namespace, Name: cmp.Or(r.Name, object.Name, object.GenerateName), UID: object.UID,
+	}
+}

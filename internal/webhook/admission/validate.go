@@ -1,0 +1,81 @@
+package admission
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+	"sync"
+
+	"github.com/mtss-oci/mtss-oci/internal/gate"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/verify"
+	"github.com/mtss-oci/mtss-oci/internal/webhook/credentials"
+)
+
+func (h *Handler) validate(ctx context.Context, review *request) *response {
+	added, _, err := review.workloads()
+	if err != nil {
+		return cannotJudge(err)
+	}
+	if len(added.Images) == 0 {
+		return allow()
+	}
+	request, access, err := h.prepare(ctx, review.Namespace, added)
+	if err != nil {
+		return cannotJudge(err)
+	}
+	result := h.Gate.Check(ctx, request)
+
+	// The log and the audit trail are the operator's, and get every detail.
+	h.Metrics.findings(result)
+	h.logFindings(review, result)
+	annotations := auditAnnotations(result)
+
+	h.wordForTenant(ctx, access, result)
+	h.recordEvents(review, result)
+	answer := allow()
+	if !result.Allowed() {
+		answer = deny(result.Message())
+	}
+	answer.Warnings, answer.AuditAnnotations = result.Warnings(), annotations
+	return answer
+}
+
+const withheld = "the details are in the webhook's log, because the Pod's own pull secrets cannot read this image"
+
+// wordForTenant takes out of each denial what the tenant may not know, and adds
+// what it can repair.
+func (h *Handler) wordForTenant(ctx context.Context, access *credentials.Access, result gate.Result) {
+	var group sync.WaitGroup
+	for i := range result.Findings {
+		f := &result.Findings[i]
+		if f.Allowed() || f.Policy == nil || errors.Is(f.Err, gate.ErrBroken) || errors.Is(f.Err, gate.ErrNotPinned) || errors.Is(f.Err, verify.ErrPending) {
+			continue
+		}
+		group.Go(func() {
+			if !h.DiscloseDetails && f.Policy.Namespace == "" && !mayKnow(ctx, access, f) {
+				f.Detail = "the image is " + statusOf(f) + "; " + withheld
+				if f.Err != nil {
+					f.Detail = "the image could not be checked; " + withheld
+				}
+			}
+			if problems := access.Problems(); f.Err != nil && len(problems) > 0 {
+				f.Detail += " (" + strings.Join(problems[:min(len(problems), 3)], "; ") + ")"
+			}
+		})
+	}
+	group.Wait()
+	if slices.ContainsFunc(result.Findings, func(f gate.Finding) bool { return f.Err != nil }) {
+		access.Forget()
+	}
+}
+
+func mayKnow(ctx context.Context, access *credentials.Access, f *gate.Finding) bool {
+	if f.Digest == "" {
+		return true // nothing was read
+	}
+	image, err := store.ParseReference(f.Image.Reference)
+	image.Digest = f.Digest
+	return err == nil && access.MayRead(ctx, image)
+}

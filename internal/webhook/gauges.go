@@ -1,0 +1,32 @@
+package webhook
+
+import (
+	"github.com/prometheus/client_golang/prometheus"
+	"github.com/prometheus/client_golang/prometheus/promauto"
+
+	"github.com/mtss-oci/mtss-oci/internal/verify"
+	"github.com/mtss-oci/mtss-oci/internal/webhook/policies"
+)
+
+// registerGauges exposes the replica's state.
+func registerGauges(registerer prometheus.Registerer, set *policies.Set, verifier *verify.Verifier, certificates certificateSource) {
+	gauge := func(name, help string, labels prometheus.Labels, value func() int64) {
+		options := prometheus.GaugeOpts{Name: name, Help: help, ConstLabels: labels}
+		promauto.With(registerer).NewGaugeFunc(options, func() float64 { return float64(value()) })
+	}
+	for state, count := range map[string]func(policies.Counts) int{
+		"ready":   func(c policies.Counts) int { return c.Ready },
+		"loading": func(c policies.Counts) int { return c.Loading },
+		"broken":  func(c policies.Counts) int { return c.Broken },
+	} {
+		gauge("mtss_policies", "Policies, by state.", prometheus.Labels{"state": state}, func() int64 { return int64(count(set.Counts())) })
+	}
+	gauge("mtss_cache_bytes", "Memory taken by verified facts.", nil, verifier.CacheBytes)
+	gauge("mtss_certificate_expiry_timestamp_seconds", "When the serving certificate ends.", nil, func() int64 {
+		certificate, err := certificates.GetCertificate(nil)
+		if err != nil || certificate.Leaf == nil {
+			return 0
+		}
+		return certificate.Leaf.NotAfter.Unix()
+	})
+}

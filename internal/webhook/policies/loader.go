@@ -1,0 +1,169 @@
+package policies
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"sync"
+	"time"
+
+	"github.com/go-logr/logr"
+	"golang.org/x/time/rate"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+
+	"github.com/mtss-oci/mtss-oci/internal/gate"
+	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/pkg/policy"
+)
+
+const (
+	// Secrets and ConfigMaps are polled, because the right to watch one in any
+	// namespace is the right to read them all.
+	objectInterval = 2 * time.Second
+	pollsPerSecond = 10
+	// remoteInterval is how often a KMS or a TUF mirror is asked again.
+	remoteInterval = 10 * time.Minute
+	maxRetryPause  = time.Minute
+	loadTimeout    = 15 * time.Second
+	// outageGrace is how long a loaded key is used while its source cannot be reached.
+	outageGrace = time.Hour
+)
+
+// A loader builds one generation of a policy, and again when its keys change.
+type loader struct {
+	namespace, name string
+	spec            policy.Spec
+	sources         gate.Sources
+	polls           *rate.Limiter
+	log             logr.Logger
+
+	mutex  sync.Mutex
+	inputs map[string]*input
+}
+
+// An input is something that the last build read. Only its fingerprint is kept.
+type input struct {
+	read     func(context.Context) (fingerprint string, err error)
+	interval time.Duration
+
+	fingerprint string // empty if the read failed
+	lastGood    time.Time
+	failures    int
+	due         time.Time
+}
+
+func (l *loader) run(ctx context.Context, publish func(*gate.Policy)) {
+	for {
+		built := l.build(ctx)
+		if ctx.Err() != nil {
+			return
+		}
+		publish(built)
+		if !l.awaitChange(ctx) {
+			return
+		}
+	}
+}
+
+func (l *loader) build(ctx context.Context) *gate.Policy {
+	ctx, cancel := context.WithTimeout(ctx, loadTimeout)
+	defer cancel()
+	l.inputs = map[string]*input{}
+	object := func(kind string, reader gate.Reader) gate.Reader {
+		return func(ctx context.Context, namespace, name string) (map[string][]byte, error) {
+			return track(ctx, l, kind+" "+namespace+"/"+name, objectInterval, hashEntries,
+				func(ctx context.Context) (map[string][]byte, error) { return reader(ctx, namespace, name) })
+		}
+	}
+	return gate.NewPolicy(ctx, l.namespace, l.name, l.spec, gate.Sources{
+		Secret:    object("Secret", l.sources.Secret),
+		ConfigMap: object("ConfigMap", l.sources.ConfigMap),
+		KMS: func(ctx context.Context, uri string) (keys.Verifier, error) {
+			return track(ctx, l, uri, remoteInterval, keys.Verifier.Fingerprint,
+				func(ctx context.Context) (keys.Verifier, error) { return l.sources.KMS(ctx, uri) })
+		},
+		TUF: func(ctx context.Context, mirror string, root []byte) ([]byte, error) {
+			return track(ctx, l, "TUF "+mirror+" "+hash(root), remoteInterval, hash,
+				func(ctx context.Context) ([]byte, error) { return l.sources.TUF(ctx, mirror, root) })
+		},
+	})
+}
+
+// track fetches a value, and notes how to tell when it changes.
+func track[T any](ctx context.Context, l *loader, name string, interval time.Duration, fingerprint func(T) string, fetch func(context.Context) (T, error)) (T, error) {
+	in := &input{interval: interval, read: func(ctx context.Context) (string, error) {
+		value, err := fetch(ctx)
+		if err != nil {
+			return "", err
+		}
+		return fingerprint(value), nil
+	}}
+	value, err := fetch(ctx)
+	if err == nil {
+		in.fingerprint = fingerprint(value)
+	}
+	in.schedule(err, time.Now())
+
+	l.mutex.Lock()
+	defer l.mutex.Unlock()
+	if earlier := l.inputs[name]; earlier != nil && earlier.fingerprint != in.fingerprint {
+		// It changed between two signers' reads, so the next poll must see a change.
+		in.fingerprint, in.due = "mixed", time.Time{}
+	}
+	l.inputs[name] = in
+	return value, err
+}
+
+func (in *input) schedule(err error, now time.Time) {
+	if err == nil {
+		in.lastGood, in.failures, in.due = now, 0, now.Add(in.interval)
+		return
+	}
+	in.due = now.Add(min(objectInterval<<in.failures, maxRetryPause, in.interval))
+	in.failures = min(in.failures+1, 10)
+}
+
+// changed takes in the result of a poll, and reports whether to build again.
+func (in *input) changed(fingerprint string, err error, now time.Time) bool {
+	in.schedule(err, now)
+	// Only NotFound is sure to be a withdrawal: a starting API server says Forbidden.
+	if err != nil && !apierrors.IsNotFound(err) && now.Sub(in.lastGood) < outageGrace {
+		return false
+	}
+	return fingerprint != in.fingerprint
+}
+
+// awaitChange returns false if nothing can change any more.
+func (l *loader) awaitChange(ctx context.Context) bool {
+	for len(l.inputs) > 0 {
+		var next *input
+		for _, in := range l.inputs {
+			if next == nil || in.due.Before(next.due) {
+				next = in
+			}
+		}
+		select {
+		case <-ctx.Done():
+			return false
+		case <-time.After(time.Until(next.due)):
+		}
+		if l.polls.Wait(ctx) != nil {
+			return false
+		}
+		readCtx, cancel := context.WithTimeout(ctx, loadTimeout)
+		fingerprint, err := next.read(readCtx)
+		cancel()
+		if next.changed(fingerprint, err, time.Now()) {
+			return true
+		}
+		if err != nil && next.fingerprint != "" && next.failures == 1 && ctx.Err() == nil {
+			l.log.Error(err, "Could not refresh a key; using the loaded one for now", "policy", l.name, "namespace", l.namespace)
+		}
+	}
+	return false
+}
+
+func hash(data []byte) string { return fmt.Sprintf("%x", sha256.Sum256(data)) }
+
+// hashEntries relies on fmt printing a map in the order of its keys.
+func hashEntries(entries map[string][]byte) string { return hash(fmt.Appendf(nil, "%x", entries)) }

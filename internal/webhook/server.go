@@ -1,0 +1,164 @@
+package webhook
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"time"
+
+	"github.com/go-logr/logr"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/client-go/dynamic"
+	"k8s.io/client-go/kubernetes"
+	"k8s.io/client-go/kubernetes/scheme"
+	corev1client "k8s.io/client-go/kubernetes/typed/core/v1"
+	"k8s.io/client-go/rest"
+	"k8s.io/client-go/tools/clientcmd"
+	"k8s.io/client-go/tools/record"
+	"sigs.k8s.io/controller-runtime/pkg/cache"
+	"sigs.k8s.io/controller-runtime/pkg/certwatcher"
+	"sigs.k8s.io/controller-runtime/pkg/healthz"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/metrics"
+	metricsserver "sigs.k8s.io/controller-runtime/pkg/metrics/server"
+	ctrlwebhook "sigs.k8s.io/controller-runtime/pkg/webhook"
+
+	"github.com/mtss-oci/mtss-oci/internal/gate"
+	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/verify"
+	"github.com/mtss-oci/mtss-oci/internal/webhook/admission"
+	"github.com/mtss-oci/mtss-oci/internal/webhook/certs"
+	"github.com/mtss-oci/mtss-oci/internal/webhook/credentials"
+	"github.com/mtss-oci/mtss-oci/internal/webhook/policies"
+)
+
+// A certificateSource serves the current certificate, and keeps it current once started.
+type certificateSource interface {
+	manager.Runnable
+	GetCertificate(*tls.ClientHelloInfo) (*tls.Certificate, error)
+}
+
+// run serves until stop ends and the replica has drained.
+func run(stop context.Context, o *options, log logr.Logger) error {
+	ctx, cancel := context.WithCancel(context.WithoutCancel(stop))
+	defer cancel()
+	context.AfterFunc(stop, func() {
+		log.Info("Draining", "delay", o.shutdownDelay.String())
+		time.AfterFunc(o.shutdownDelay, cancel)
+	})
+
+	config, err := clusterConfig(o.kubeconfig)
+	if err != nil {
+		return err
+	}
+	clients, err := kubernetes.NewForConfig(config)
+	if err != nil {
+		return err
+	}
+	certificates, err := newCertificateSource(o, config, clients, log)
+	if err != nil {
+		return err
+	}
+	// The manager elects no leader: it would stop serving on losing the Lease.
+	mgr, err := manager.New(config, manager.Options{
+		Logger:                 log,
+		Cache:                  cache.Options{DefaultTransform: trim, DefaultUnsafeDisableDeepCopy: new(true), ReaderFailOnMissingInformer: true},
+		Metrics:                metricsserver.Options{BindAddress: o.metricsAddress},
+		HealthProbeBindAddress: o.healthAddress,
+		WebhookServer: ctrlwebhook.NewServer(ctrlwebhook.Options{Host: o.host, Port: o.port, TLSOpts: []func(*tls.Config){
+			func(c *tls.Config) {
+				c.GetCertificate, c.NextProtos = certificates.GetCertificate, []string{"h2", "http/1.1"}
+			},
+		}}),
+	})
+	if err != nil {
+		return err
+	}
+
+	objects, err := watchObjects(ctx, mgr, clients.CoreV1())
+	if err != nil {
+		return err
+	}
+	set := policies.NewSet(gate.Sources{
+		Secret: objects.secret, ConfigMap: objects.configMap, KMS: keys.KMSVerifier, TUF: keys.FetchTrustedRoot,
+	}, log)
+	if err := set.Watch(ctx, mgr.GetCache()); err != nil {
+		return err
+	}
+	handler, err := newHandler(ctx, o, set, objects, log)
+	if err != nil {
+		return err
+	}
+	server := mgr.GetWebhookServer()
+	server.Register("/mutate", closeWhenDraining(stop, handler.Mutate()))
+	server.Register("/validate", closeWhenDraining(stop, handler.Validate()))
+	registerGauges(metrics.Registry, set, handler.Gate.Verifier, certificates)
+
+	writeStatuses := func(ctx context.Context) { set.WriteStatuses(ctx, mgr.GetClient().Status()) }
+	if err := errors.Join(
+		mgr.Add(certificates),
+		mgr.Add(manager.RunnableFunc(func(ctx context.Context) error { return asLeader(ctx, o, clients, writeStatuses) })),
+		mgr.AddHealthzCheck("ping", healthz.Ping),
+		mgr.AddReadyzCheck("policies", policiesLoaded(ctx, set)),
+		mgr.AddReadyzCheck("serving", serving(stop, server, certificates)),
+	); err != nil {
+		return err
+	}
+	return mgr.Start(ctx)
+}
+
+func clusterConfig(kubeconfig string) (*rest.Config, error) {
+	rules := clientcmd.NewDefaultClientConfigLoadingRules()
+	rules.ExplicitPath = kubeconfig
+	config, err := clientcmd.NewNonInteractiveDeferredLoadingClientConfig(rules, nil).ClientConfig()
+	if err != nil {
+		return nil, fmt.Errorf("no cluster to connect to; outside one, give --kubeconfig: %w", err)
+	}
+	// The API server shares itself out; a limit here would let one tenant hold up the rest.
+	config.QPS, config.UserAgent = -1, "mtss-oci-webhook"
+	return config, nil
+}
+
+func newCertificateSource(o *options, config *rest.Config, clients kubernetes.Interface, log logr.Logger) (certificateSource, error) {
+	if o.certDir != "" {
+		watcher, err := certwatcher.New(filepath.Join(o.certDir, corev1.TLSCertKey), filepath.Join(o.certDir, corev1.TLSPrivateKeyKey))
+		if err != nil {
+			return nil, fmt.Errorf("--cert-dir must hold tls.crt and tls.key: %w", err)
+		}
+		return watcher, nil
+	}
+	untyped, err := dynamic.NewForConfig(config)
+	return &certs.Rotator{
+		Secrets: clients.CoreV1(), Dynamic: untyped, Log: log,
+		Namespace: o.namespace, Secret: o.certSecret, Name: o.name, Lifetime: o.certLifetime,
+	}, err
+}
+
+func newHandler(ctx context.Context, o *options, set *policies.Set, objects *objects, log logr.Logger) (*admission.Handler, error) {
+	registries, err := store.NewClient(o.registries)
+	if err != nil {
+		return nil, err
+	}
+	source, err := credentials.New(credentials.Options{
+		Registries: registries, Secrets: objects.core, AccountSecrets: objects.accountSecrets,
+		Namespace: o.namespace, PullSecrets: o.pullSecrets, Clouds: o.clouds, Log: log,
+	})
+	if err != nil {
+		return nil, err
+	}
+	events := record.NewBroadcaster(record.WithContext(ctx))
+	events.StartRecordingToSink(&corev1client.EventSinkImpl{Interface: objects.core.Events("")})
+	return &admission.Handler{
+		Gate:            &gate.Gate{Verifier: verify.New(verify.Options{CacheBytes: o.cacheBytes}), Unmatched: o.unmatched},
+		Policies:        set.For,
+		NamespaceLabels: objects.namespaceLabels,
+		Credentials:     source,
+		DiscloseDetails: o.discloseDetails,
+		Events:          events.NewRecorder(scheme.Scheme, corev1.EventSource{Component: "mtss-oci"}),
+		Metrics:         admission.NewMetrics(metrics.Registry),
+		Log:             log,
+	}, nil
+}
