@@ -2,6 +2,7 @@ package cff
 
 import (
 	"iter"
+	"math/bits"
 	"slices"
 )
 
@@ -70,10 +71,14 @@ func (f *Family) Tiling() *Tiling {
 func (t *Tiling) Width() int { return t.width }
 
 // Rows yields each row that meets a tile, once, with the ascending offsets of
-// its columns from the tile's first. The caller must not change the offsets.
+// its columns from the tile's first. The offsets are read-only, and valid only
+// until the next row.
 func (t *Tiling) Rows(tile int) iter.Seq2[int, []uint16] {
 	first := tile * t.width
 	count := min(t.width, t.family.spec.Columns-first)
+	if t.family.spec.Construction == Sperner {
+		return t.spernerRows(first, count)
+	}
 	p := t.family.polynomial
 	if p == nil {
 		return t.rowsByColumn(first, count)
@@ -101,6 +106,33 @@ func (t *Tiling) Rows(tile int) iter.Seq2[int, []uint16] {
 				if len(offsets) > 0 && !yield(row, offsets) {
 					return
 				}
+			}
+		}
+	}
+}
+
+// spernerRows holds each column as a mask of its rows. The next column is the
+// next larger number with as many bits set.
+func (t *Tiling) spernerRows(first, count int) iter.Seq2[int, []uint16] {
+	return func(yield func(int, []uint16) bool) {
+		var mask uint64
+		for _, row := range t.family.AppendColumn(nil, first) {
+			mask |= 1 << row
+		}
+		masks, offsets := make([]uint64, count), make([]uint16, count)
+		for i := range masks {
+			masks[i] = mask
+			carried := mask + mask&-mask
+			mask = carried | (mask^carried)>>(2+bits.TrailingZeros64(mask))
+		}
+		for row := range t.family.rows {
+			n := 0
+			for offset, mask := range masks {
+				offsets[n] = uint16(offset)
+				n += int(mask >> (row & 63) & 1)
+			}
+			if n > 0 && !yield(row, offsets[:n]) {
+				return
 			}
 		}
 	}

@@ -97,6 +97,9 @@ func absentBlocks(blocks []Block) []int {
 	var absent []int
 	for i := range blocks {
 		if blocks[i].Absent {
+			if absent == nil {
+				absent = make([]int, 0, len(blocks)-i)
+			}
 			absent = append(absent, i)
 		}
 	}

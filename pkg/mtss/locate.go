@@ -55,13 +55,7 @@ func (t *Table) compareRows(rows *rowHasher, failed []bool, openings *Openings) 
 // h* does not match, so finding none is a failure.
 func (t *Table) decode(failed []bool, added int64, limit int) (Location, error) {
 	loc := Location{Added: added}
-	for block := range t.family.Covered(failed) {
-		if len(loc.Suspects) == limit {
-			loc.Partial = true
-			break
-		}
-		loc.Suspects = append(loc.Suspects, block)
-	}
+	loc.Suspects, loc.Partial = t.covered(failed, limit)
 	if len(loc.Suspects) == 0 {
 		return Location{}, ErrInconsistent
 	}
@@ -70,6 +64,23 @@ func (t *Table) decode(failed []bool, added int64, limit int) (Location, error) 
 		return Location{}, ErrInconsistent
 	}
 	return loc, nil
+}
+
+func (t *Table) covered(failed []bool, limit int) (blocks []int, more bool) {
+	if !slices.Contains(failed, false) {
+		blocks = make([]int, min(limit, t.Len()))
+		for i := range blocks {
+			blocks[i] = i
+		}
+		return blocks, t.Len() > limit
+	}
+	for block := range t.family.Covered(failed) {
+		if len(blocks) == limit {
+			return blocks, true
+		}
+		blocks = append(blocks, block)
+	}
+	return blocks, false
 }
 
 // rowsOf marks the rows that hold any of the blocks.
