@@ -166,16 +166,17 @@ func (s *session) login(ctx context.Context, asked *challenge, scopes []string) 
 		}
 		realm.RawQuery = query.Encode()
 	}
-	response, err := s.host.send(ctx, r, authorization)
+	response, err := s.host.send(ctx, r, authorization) //nolint:bodyclose // readStatus or drain closes it.
 	if err != nil {
 		return token{}, err
 	}
-	if response.StatusCode == http.StatusNotFound {
-		// Not wrapped: a missing token service must not read as a missing image.
-		return token{}, errors.New(readStatus(response).Error())
-	}
 	if response.StatusCode != http.StatusOK {
-		return token{}, readStatus(response)
+		err := readStatus(response)
+		if isRefusal(err) && !hasStatus(err, http.StatusUnauthorized, http.StatusForbidden) {
+			// Not wrapped: a broken token service must not read as a missing image or signature.
+			err = errors.New(err.Error())
+		}
+		return token{}, err
 	}
 	defer drain(response)
 	var grant struct {

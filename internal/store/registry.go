@@ -166,7 +166,7 @@ func (r *registry) pages(ctx context.Context, next *url.URL, accept string, page
 		if err := limits.ListPages.Check(count); err != nil {
 			return err
 		}
-		response, err := r.do(ctx, request{method: http.MethodGet, url: next, accept: accept})
+		response, err := r.do(ctx, request{method: http.MethodGet, url: next, accept: accept}) //nolint:bodyclose // discard closes it.
 		if err != nil {
 			return err
 		}

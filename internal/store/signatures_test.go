@@ -191,6 +191,21 @@ func TestAFailureIsNotTakenForUnsigned(t *testing.T) {
 	}
 }
 
+func TestABrokenTokenServiceIsNotTakenForUnsigned(t *testing.T) {
+	server := newServer(t, storetest.Options{})
+	for _, status := range []int{400, 404} {
+		answerWith(server, func(w http.ResponseWriter, r *http.Request) {
+			if r.URL.Path == "/login" {
+				w.WriteHeader(status)
+				return
+			}
+			w.Header().Set("WWW-Authenticate", `Bearer realm="http://`+server.Host+`/login"`)
+			w.WriteHeader(http.StatusUnauthorized)
+		})
+		wantError(t, errorOf(connect(t, server.Host+"/app", nil).Candidates(t.Context(), someSubject.Digest, false)), "logging in")
+	}
+}
+
 func TestPublishFailsIfNobodyCouldFindIt(t *testing.T) {
 	repository := connect(t, newServer(t, storetest.Options{ImmutableTags: true, NoTagList: true}).Host+"/app", nil)
 	check(t, repository.Publish(t.Context(), numbered(1), someSubject, someKeys))

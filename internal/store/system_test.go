@@ -120,6 +120,14 @@ func TestPodmanLoadsOurArchiveAndWeReadItsOwn(t *testing.T) {
 	}
 	podman("load", "--quiet", "--input", dir+"/ours.tar")
 	equal(t, podman("image", "inspect", "--format", "{{.Digest}}", "example.com/app:v1"), image.Digest.String())
+	// In Docker's format, which podman loads by manifest.json.
+	skopeoCopy(t, "--format", "v2s2", "docker://"+host+"/app:v1", "docker://"+host+"/docker-format")
+	converted := travel(t, host+"/docker-format", "docker-archive:"+dir+"/docker.tar:example.com/app:docker")
+	equal(t, converted.MediaType, dockerManifestType)
+	podman("load", "--quiet", "--input", dir+"/docker.tar")
+	podman("image", "exists", "example.com/app:docker")
+	skopeoCopy(t, "docker-archive:"+dir+"/docker.tar", "dir:"+t.TempDir())
+
 	podman("save", "--quiet", "--output", dir+"/theirs.tar", "example.com/app:v1")
 	travel(t, "docker-archive:"+dir+"/theirs.tar", host+"/saved")
 	must(readBlob(t.Context(), connect(t, host+"/saved", nil), blobOf(string(tarOf("app", "app")))))
