@@ -36,11 +36,12 @@ func ParseUnmatched(s string) (Unmatched, error) {
 	return "", fmt.Errorf("%q is not allow, warn or deny", s)
 }
 
-// The causes of a finding that has no report, besides a failure to check.
+// The causes of a finding that has no report.
 var (
 	ErrBadReference = errors.New("bad image reference")
 	ErrUnmatched    = errors.New("no policy matches")
 	ErrBroken       = errors.New("the policy is not ready")
+	ErrUnchecked    = errors.New("could not check")
 	ErrNotPinned    = errors.New("must be pinned to a digest")
 )
 
@@ -153,7 +154,7 @@ func (g *Gate) match(ctx context.Context, request *Request) []Finding {
 			finding := Finding{Image: image, Policy: p, Mode: p.Mode, reference: reference}
 			switch {
 			case p.selector != nil && labelsErr != nil:
-				finding.Err = fmt.Errorf("could not read the labels of namespace %s: %w", request.Namespace, labelsErr)
+				finding.Err = fmt.Errorf("%w the labels of namespace %s: %w", ErrUnchecked, request.Namespace, labelsErr)
 				findings = append(findings, finding)
 				continue
 			case p.selector != nil && !p.selector.Matches(namespaceLabels):
@@ -190,7 +191,7 @@ func (g *Gate) resolve(ctx context.Context, request *Request, tags *tagCache, f 
 }
 
 func couldNotCheck(f *Finding, err error) error {
-	return fmt.Errorf("could not check %s: %w", f.Image.Reference, err)
+	return fmt.Errorf("%w %s: %w", ErrUnchecked, f.Image.Reference, err)
 }
 
 // A tagCache resolves each tag once in a request, so that all policies judge one digest.

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
@@ -19,6 +18,14 @@ import (
 
 // Stdin is the path that stands for standard input.
 const Stdin = "-"
+
+// DisplayName is how messages name a path.
+func DisplayName(path string) string {
+	if path == Stdin {
+		return "standard input"
+	}
+	return path
+}
 
 // An Object is a Kubernetes object in a file.
 type Object struct {
@@ -79,7 +86,7 @@ func ReadObjects(paths []string, stdin io.Reader) ([]Object, error) {
 			name, data, err := readFile(file, stdin)
 			if err == nil {
 				var found []Object
-				found, err = ParseObjects(name, data)
+				found, err = parseObjects(name, data)
 				objects = append(objects, found...)
 			}
 			problems = append(problems, err)
@@ -95,7 +102,7 @@ func filesAt(path string) ([]string, error) {
 	}
 	entries, err := os.ReadDir(path)
 	if err != nil {
-		return nil, err
+		return nil, &Problem{path, 0, err}
 	}
 	var files []string
 	for _, entry := range entries {
@@ -113,11 +120,11 @@ func filesAt(path string) ([]string, error) {
 
 // readFile reads one byte more than the limit, and returns the name to show.
 func readFile(path string, stdin io.Reader) (name string, data []byte, err error) {
-	name, reader := "standard input", stdin
+	name, reader := DisplayName(path), stdin
 	if path != Stdin || stdin == nil {
 		file, err := os.Open(path)
-		if pathErr := (*fs.PathError)(nil); errors.As(err, &pathErr) {
-			return path, nil, &Problem{path, 0, pathErr.Err}
+		if err != nil {
+			return path, nil, &Problem{path, 0, cmp.Or(errors.Unwrap(err), err)}
 		}
 		defer func() { _ = file.Close() }()
 		name, reader = path, file
@@ -128,8 +135,8 @@ func readFile(path string, stdin io.Reader) (name string, data []byte, err error
 	return name, data, nil
 }
 
-// ParseObjects reads the documents of one file, and the items of each List.
-func ParseObjects(file string, data []byte) ([]Object, error) {
+// parseObjects reads the documents of one file, and the items of each List.
+func parseObjects(file string, data []byte) ([]Object, error) {
 	roots, err := documents(file, data)
 	if err != nil {
 		return nil, err

@@ -46,10 +46,10 @@ func (p *Policy) readBeside(path string) ([]byte, error) {
 }
 
 // find returns the last core object of this kind and name, as a cluster would keep.
-func (s *Set) find(kind, namespace, name string) (Object, bool) {
-	for _, object := range slices.Backward(s.Others) {
+func find(objects []Object, kind, namespace, name string) (Object, bool) {
+	for _, object := range slices.Backward(objects) {
 		// An object that names no namespace could be applied to any.
-		inPlace := object.Namespace == "" || object.Namespace == cmp.Or(namespace, s.options.Namespace)
+		inPlace := object.Namespace == "" || namespace == "" || object.Namespace == namespace
 		if object.APIVersion == "v1" && object.Kind == kind && object.Name == name && inPlace {
 			return object, true
 		}
@@ -63,7 +63,7 @@ func (s *Set) reader(kind string) gate.Reader {
 		encoded, literal = "binaryData", "data"
 	}
 	return func(_ context.Context, namespace, name string) (map[string][]byte, error) {
-		object, found := s.find(kind, namespace, name)
+		object, found := find(s.Others, kind, namespace, name)
 		if !found {
 			return nil, fmt.Errorf("it is not in these files; add the output of: kubectl get %s %s -n %s -o yaml",
 				strings.ToLower(kind), name, cmp.Or(namespace, s.options.Namespace))
@@ -83,11 +83,11 @@ func (s *Set) reader(kind string) gate.Reader {
 	}
 }
 
-// NamespaceLabels returns the labels of a Namespace in the set, and the one
-// that the API server gives to every namespace.
-func (s *Set) NamespaceLabels(namespace string) map[string]string {
+// NamespaceLabels returns the labels of the last Namespace object of this name,
+// and the one that the API server gives to every namespace.
+func NamespaceLabels(objects []Object, namespace string) map[string]string {
 	labels := map[string]string{}
-	if object, found := s.find("Namespace", "", namespace); found {
+	if object, found := find(objects, "Namespace", "", namespace); found {
 		for key, value := range pairs(child(child(object.node, "metadata"), "labels")) {
 			labels[key.Value] = value.Value
 		}

@@ -61,15 +61,19 @@ func (p *Policy) Valueless() []string { return p.decoder.valueless }
 // *Problem for each mistake. The set holds what could be read all the same.
 func Load(paths []string, stdin io.Reader, options Options) (*Set, error) {
 	objects, readErr := ReadObjects(paths, stdin)
-	set, err := NewSet(objects, options)
+	set, err := newSet(objects, options)
 	if err = errors.Join(readErr, err); err == nil && len(set.Policies) == 0 {
-		err = &Problem{strings.Join(paths, ", "), 0, fmt.Errorf("there is no %s or %s here", ClusterKind, NamespacedKind)}
+		names := make([]string, len(paths))
+		for i, path := range paths {
+			names[i] = DisplayName(path)
+		}
+		err = &Problem{strings.Join(names, ", "), 0, fmt.Errorf("there is no %s or %s here", ClusterKind, NamespacedKind)}
 	}
 	return set, err
 }
 
-// NewSet checks the policies among the objects.
-func NewSet(objects []Object, options Options) (*Set, error) {
+// newSet checks the policies among the objects.
+func newSet(objects []Object, options Options) (*Set, error) {
 	options.Namespace = cmp.Or(options.Namespace, "default")
 	set := &Set{options: options}
 	var problems []error
@@ -135,7 +139,7 @@ func readPolicy(object Object, options Options) (*Policy, error) {
 	}
 	for i, mistake := range mistakes {
 		var path string
-		if field := (*policy.FieldError)(nil); errors.As(mistake, &field) {
+		if field, ok := errors.AsType[*policy.FieldError](mistake); ok {
 			path = field.Path
 		}
 		mistakes[i] = p.At(path, mistake)

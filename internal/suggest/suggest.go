@@ -23,6 +23,9 @@ const (
 	maxPatternBytes = 200 << 10
 )
 
+// ErrCannotList is wrapped by the error for changes that no policy can name one by one.
+var ErrCannotList = errors.New("the changes cannot be listed in a policy; see them with verify, and write rules with wildcards")
+
 // A Judge verifies every image under a spec, always in the same order.
 type Judge func(policy.Spec) ([]*verify.Report, error)
 
@@ -100,7 +103,7 @@ func rulesFor(changes []verify.Change) ([]policy.Rule, error) {
 	for _, c := range changes {
 		pattern := Literal(c.Block)
 		if err := policy.CheckPattern(pattern); err != nil {
-			return nil, fmt.Errorf("no rule can name a changed block: %w", err)
+			return nil, fmt.Errorf("%w (%w)", ErrCannotList, err)
 		}
 		name := strings.ToLower(strings.Join(append([]string{c.Operation}, c.Needs...), "-"))
 		if groups[name] == nil {
@@ -127,7 +130,7 @@ func rulesFor(changes []verify.Change) ([]policy.Rule, error) {
 		size += len(strings.Join(rule.Blocks, `","`))
 	}
 	if size > maxPatternBytes {
-		return nil, errors.New("the images have more changes than kubectl apply could list in a policy; see them with verify, and write rules with wildcards")
+		return nil, fmt.Errorf("%w (there are too many for kubectl apply)", ErrCannotList)
 	}
 	return rules, nil
 }

@@ -1,0 +1,151 @@
+package cli
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/mtss-oci/mtss-oci/internal/gate"
+	"github.com/mtss-oci/mtss-oci/internal/policyfile"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+)
+
+// The verdicts of policy test. No test can expect verdictUnchecked.
+const (
+	verdictAllowed   = "allowed"
+	verdictWarned    = "warned"
+	verdictDenied    = "denied"
+	verdictUnchecked = "unchecked"
+)
+
+// A suite is what policy test runs. Its file format is a public interface.
+type suite struct {
+	Policies        []string    `json:"policies"`
+	Namespace       string      `json:"namespace"`
+	UnmatchedImages string      `json:"unmatchedImages"`
+	Tests           []suiteTest `json:"tests"`
+}
+
+type suiteTest struct {
+	Name      string `json:"name"`
+	Image     string `json:"image"`
+	Manifest  string `json:"manifest"`
+	Namespace string `json:"namespace"`
+	Expect    string `json:"expect"`
+	Message   string `json:"message"`
+}
+
+// readSuite reads a suite's file, whose paths are relative to its folder.
+func readSuite(path string, stdin io.Reader) (suite, error) {
+	var s suite
+	at, err := policyfile.ReadStrict(path, stdin, &s)
+	if err != nil {
+		return s, err
+	}
+	var mistakes []error
+	check := func(field string, err error) {
+		if err != nil {
+			mistakes = append(mistakes, at(field, fmt.Errorf("%s: %w", field, err)))
+		}
+	}
+	require := func(field string, met bool, problem string) {
+		if !met {
+			check(field, errors.New(problem))
+		}
+	}
+	beside := func(file *string) {
+		if *file != "" && *file != policyfile.Stdin && !filepath.IsAbs(*file) {
+			*file = filepath.Join(filepath.Dir(path), *file)
+		}
+	}
+	require("policies", len(s.Policies) > 0, "list at least one file or folder")
+	require("tests", len(s.Tests) > 0, "list at least one test")
+	s.UnmatchedImages = cmp.Or(s.UnmatchedImages, string(gate.AllowUnmatched))
+	_, err = gate.ParseUnmatched(s.UnmatchedImages)
+	check("unmatchedImages", err)
+	for i := range s.Policies {
+		beside(&s.Policies[i])
+	}
+	for i := range s.Tests {
+		test, field := &s.Tests[i], fmt.Sprintf("tests[%d]", i)
+		require(field, (test.Image == "") != (test.Manifest == ""), "set exactly one of image and manifest")
+		check(field+".expect", checkExpectation(test.Expect))
+		beside(&test.Manifest)
+	}
+	return s, errors.Join(mistakes...)
+}
+
+func checkExpectation(verdict string) error {
+	if !slices.Contains([]string{verdictAllowed, verdictWarned, verdictDenied}, verdict) {
+		return fmt.Errorf("%q is not allowed, warned or denied", verdict)
+	}
+	return nil
+}
+
+// withInput takes an argument for a manifest if it could be one, and else for an image.
+func (t suiteTest) withInput(argument string) suiteTest {
+	_, statErr := os.Stat(argument)
+	looksLikeFile := slices.Contains([]string{".yaml", ".yml", ".json"}, strings.ToLower(filepath.Ext(argument))) ||
+		strings.HasPrefix(argument, ".") || filepath.IsAbs(argument)
+	if argument == policyfile.Stdin || statErr == nil || looksLikeFile {
+		t.Manifest = argument
+	} else {
+		t.Image = argument
+	}
+	return t
+}
+
+// A subject is one request for admission.
+type subject struct {
+	name, namespace string
+	workload        gate.Workload
+	// beside holds the objects in its files, where its Namespace may be.
+	beside []policyfile.Object
+	test   suiteTest
+}
+
+// subjects reads the image, or each workload in the manifest.
+func (t suiteTest) subjects(stdin io.Reader, namespace string) ([]subject, error) {
+	namespace = cmp.Or(t.Namespace, namespace)
+	if t.Image != "" {
+		if store.IsLocal(t.Image) || strings.HasPrefix(t.Image, "dir:") || strings.HasPrefix(t.Image, "file:") {
+			return nil, fmt.Errorf("a cluster cannot pull %s; check it with verify --policy", t.Image)
+		}
+		// A typing mistake must not pass as an expected denial.
+		_, err := store.ParseReference(t.Image)
+		workload := gate.Workload{Images: []gate.Image{{Kind: "image", Reference: t.Image}}}
+		return []subject{{name: t.Image, namespace: namespace, workload: workload, test: t}}, err
+	}
+
+	objects, err := policyfile.ReadObjects([]string{t.Manifest}, stdin)
+	if err != nil {
+		return nil, err
+	}
+	var subjects []subject
+	for _, object := range objects {
+		data, err := object.JSON()
+		if err != nil {
+			return nil, object.Problem(err)
+		}
+		workload, err := gate.ParseWorkload(object.Group(), object.Kind, data)
+		switch {
+		case errors.Is(err, gate.ErrNotWorkload):
+			continue
+		case err != nil:
+			return nil, object.Problem(err)
+		case !slices.ContainsFunc(workload.Images, func(image gate.Image) bool { return image.Kind == "container" }):
+			return nil, object.Problem(fmt.Errorf("%s %q has no containers; check its field names and indentation", object.Kind, object.Name))
+		}
+		in := cmp.Or(object.Namespace, namespace)
+		subjects = append(subjects, subject{object.Kind + " " + in + "/" + object.Name, in, workload, objects, t})
+	}
+	if len(subjects) == 0 {
+		return nil, fmt.Errorf("%s has no Pod or workload to test", policyfile.DisplayName(t.Manifest))
+	}
+	return subjects, nil
+}
