@@ -1,0 +1,121 @@
+package e2e
+
+import (
+	"fmt"
+	"strings"
+	"testing"
+
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/store/storetest"
+	"github.com/mtss-oci/mtss-oci/internal/testimage"
+)
+
+func TestWarnAndAuditAdmitWithoutPinning(t *testing.T) {
+	s := parallelScene(t)
+	s.policy(siteRule, "mode: Warn")
+	equal(t, s.admit(s.site), s.site)
+	equal(t, s.takeWarnings(), "")
+	equal(t, s.admit(s.backdoor), s.backdoor)
+	check(t, wantText(s.takeWarnings(), "would deny", "file:/usr/bin/app"))
+
+	s.policy(siteRule, "mode: Audit")
+	equal(t, s.admit(s.backdoor), s.backdoor)
+	equal(t, s.takeWarnings(), "")
+	s.awaitVerdict(`"mode":"Audit","allowed":false`, "Modify file:/usr/bin/app")
+	s.awaitEvents("ImageWouldBeDenied", "file:/usr/bin/app")
+}
+
+func TestNamespaceSelectorFollowsLabels(t *testing.T) {
+	s := parallelScene(t)
+	s.policy("namespaceSelector: {matchLabels: {tier: production}}")
+	equal(t, s.admit(s.backdoor), s.backdoor)
+	must(s.kubectl("", "label", "namespace", s.namespace, "tier=production"))(t)
+	eventually(t, func() error { return wantDenial(s.run(s.backdoor), "file:/usr/bin/app") })
+}
+
+func TestValidations(t *testing.T) {
+	s := parallelScene(t)
+	s.policy(siteRule, `validations: [{expression: "changes.all(c, c.block != 'env:LOG_LEVEL' || c.value in ['info', 'debug'])", message: LOG_LEVEL must be info or debug}]`)
+	s.admit(s.site)
+	s.deny(s.push("app:trace", testimage.SetEnv(site, "LOG_LEVEL", "trace")), "LOG_LEVEL must be info or debug")
+}
+
+func TestBrokenPolicySaysWhyAndDeniesOnlyItsImages(t *testing.T) {
+	s := parallelScene(t)
+	for problem, line := range map[string]string{
+		"signers[0]":     "signers: [{publicKey: not a key}]",
+		"validations[0]": "validations: [{expression: 'changes.'}]",
+	} {
+		s.writePolicy(clusterKind, line)
+		s.awaitReady(clusterKind, metav1.ConditionFalse, problem)
+		s.deny(s.original, "the policy is not ready", problem)
+		s.admit("elsewhere.invalid/app")
+	}
+	s.deletePolicy(clusterKind)
+	eventually(t, func() error { return s.run(s.backdoor) })
+}
+
+func TestKeyInASecretIsReloaded(t *testing.T) {
+	s := parallelScene(t)
+	setKey := func(k key) {
+		s.apply("---\n{apiVersion: v1, kind: Secret, metadata: {name: vendor}, stringData: {mtss.pub: " + k.quoted + "}}")
+	}
+	s.writePolicy(clusterKind, "signers: [{secretRef: {name: vendor, namespace: "+s.namespace+"}}]")
+	s.awaitReady(clusterKind, metav1.ConditionFalse, "not found")
+	s.deny(s.original, "not found")
+
+	setKey(s.vendor)
+	s.awaitReady(clusterKind, metav1.ConditionTrue, "")
+	s.admit(s.original)
+	setKey(newKey(t))
+	eventually(t, func() error { return wantDenial(s.run(s.original), "signature") })
+	must(s.kubectl("", "delete", "secret", "vendor"))(t)
+	s.awaitReady(clusterKind, metav1.ConditionFalse, "not found")
+}
+
+func TestNamespacedPolicyOnlyTightens(t *testing.T) {
+	s := parallelScene(t)
+	s.policy(siteRule)
+	s.writePolicy(namespacedKind, `allow: [{blocks: ["file:/usr/**"], permit: [Executable]}]`)
+	s.awaitReady(namespacedKind, metav1.ConditionTrue, "")
+	s.admit(s.original)
+	s.deny(s.site, "env:LOG_LEVEL")
+	s.deny(s.push("app:patched", testimage.Append(original, testimage.Layer(testimage.Executable("usr/bin/app", "patched")))), "file:/usr/bin/app")
+	other := newNamespace(t)
+	must(s.client.CoreV1().Pods(other).Create(t.Context(), podOf(s.site), dryRun))(t)
+
+	s.apply("---\n{apiVersion: v1, kind: Secret, metadata: {name: vendor}, stringData: {mtss.pub: " + s.vendor.quoted + "}}")
+	s.writePolicy(namespacedKind, "signers: [{secretRef: {name: vendor}}]")
+	s.awaitReady(namespacedKind, metav1.ConditionTrue, "")
+	s.writePolicy(namespacedKind, "signers: [{secretRef: {name: vendor, namespace: "+other+"}}]")
+	s.awaitReady(namespacedKind, metav1.ConditionFalse, "namespace")
+	s.deny(s.original, "the policy is not ready")
+	equal(t, len(webhookCalls(t, func(e auditEvent) bool { return e.ObjectRef.Namespace == other })), 0)
+}
+
+func TestEditingAPolicyLeavesNoGap(t *testing.T) {
+	s := parallelScene(t)
+	s.policy(siteRule)
+	load := s.startLoad()
+	for i := range 20 {
+		s.policy(siteRule, fmt.Sprintf("maxChanges: %d", 10+i))
+	}
+	equal(t, load.stop(), 0)
+}
+
+func TestSettingForUnmatchedImages(t *testing.T) {
+	deploy(t, settings{values: "unmatchedImages: warn"})
+	s := newScene(t, storetest.Options{})
+	s.admit(s.original)
+	check(t, wantText(s.takeWarnings(), "no policy matches"))
+
+	deploy(t, settings{values: "unmatchedImages: deny"})
+	s.deny(s.original, "no policy matches")
+	s.writePolicy(namespacedKind)
+	s.awaitReady(namespacedKind, metav1.ConditionTrue, "")
+	s.deny(s.original, "no policy matches")
+	s.policy()
+	s.admit(s.original)
+	s.deny(strings.Replace(s.original, "127.0.0.1", "localhost", 1), "no policy matches")
+}
