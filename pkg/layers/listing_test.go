@@ -1,0 +1,34 @@
+package layers
+
+import (
+	"bytes"
+	"slices"
+	"testing"
+
+	"github.com/mtss-oci/mtss-oci/internal/testimage"
+	"github.com/mtss-oci/mtss-oci/internal/wire"
+)
+
+// A listing that decodes must unpack without a panic, and survive a round trip.
+func FuzzListing(f *testing.F) {
+	archive := testimage.Tar(testimage.Dir("a"), testimage.File("a/b", "x").WithXattr("user.a", "b"), testimage.Symlink("a/c", "b"),
+		testimage.HardLink("d", "none"), testimage.Whiteout("a/e"), testimage.Opaque("f"), testimage.File("a/c/g", ""))
+	layer := testimage.Must(scanArchive(bytes.NewReader(archive), 1, nil))
+	f.Add(testimage.Must(wire.Marshal(newListing(layer, nil))))
+	f.Fuzz(func(t *testing.T, data []byte) {
+		decoded, err := wire.Unmarshal[listing](data)
+		if err != nil {
+			return
+		}
+		layer, err := decoded.layer()
+		if err != nil {
+			return
+		}
+		if _, err := unpack([]*stacked{{Layer: layer}, {Layer: layer, position: 1}}, nil); err != nil {
+			t.Fatal(err)
+		}
+		if again, err := newListing(layer, nil).layer(); err != nil || !slices.Equal(again.entries, layer.entries) {
+			t.Fatalf("the round trip changed the entries: %v", err)
+		}
+	})
+}
