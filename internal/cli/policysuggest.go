@@ -66,22 +66,28 @@ func (f *suggestFlags) run(ctx context.Context, a *app, names []string) error {
 	}
 	targets := make([]store.Target, len(names))
 	for i, name := range names {
+		if isPlainFiles(name) {
+			return misusef("a cluster cannot pull %s; publish it with copy, or check it with verify --allow", name)
+		}
 		if targets[i], err = a.openTarget(ctx, name); err != nil {
 			return err
 		}
-		switch repository, local := targets[i].Repository.Name(), store.IsLocal(name); {
-		case f.images == nil && local:
+		if f.images == nil && store.IsLocal(name) {
 			return misusef("%s has no repository name; say which images the policy is for with --images", name)
-		case f.images == nil && !slices.Contains(base.Images, repository):
+		}
+		if repository := targets[i].Repository.Name(); f.images == nil && !slices.Contains(base.Images, repository) {
 			base.Images = append(base.Images, repository)
-		case !local && !base.Matcher()(repository):
-			return misusef("--images does not match %s", repository)
 		}
 	}
 	// Reading the policy back finds a bad flag before any image is read.
 	name := cmp.Or(f.name, suggest.Name(base.Images[0]))
 	if _, err := renderPolicy(f.namespace, name, base); err != nil {
 		return misuse(err)
+	}
+	for i, target := range targets {
+		if !store.IsLocal(names[i]) && !base.Matcher()(target.Repository.Name()) {
+			return misusef("--images does not match %s; add it", target.Repository.Name())
+		}
 	}
 
 	a.showProgress("verifying")

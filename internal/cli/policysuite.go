@@ -113,7 +113,7 @@ type subject struct {
 func (t suiteTest) subjects(stdin io.Reader, namespace string) ([]subject, error) {
 	namespace = cmp.Or(t.Namespace, namespace)
 	if t.Image != "" {
-		if store.IsLocal(t.Image) || strings.HasPrefix(t.Image, "dir:") || strings.HasPrefix(t.Image, "file:") {
+		if store.IsLocal(t.Image) || isPlainFiles(t.Image) {
 			return nil, fmt.Errorf("a cluster cannot pull %s; check it with verify --policy", t.Image)
 		}
 		// A typing mistake must not pass as an expected denial.

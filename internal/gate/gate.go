@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 
 	"github.com/opencontainers/go-digest"
@@ -191,6 +192,9 @@ func (g *Gate) resolve(ctx context.Context, request *Request, tags *tagCache, f 
 }
 
 func couldNotCheck(f *Finding, err error) error {
+	if strings.HasPrefix(err.Error(), f.Image.Reference+": ") {
+		return fmt.Errorf("%w %w", ErrUnchecked, err)
+	}
 	return fmt.Errorf("%w %s: %w", ErrUnchecked, f.Image.Reference, err)
 }
 

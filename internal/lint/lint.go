@@ -74,6 +74,9 @@ func Spec(spec policy.Spec) []Warning {
 			warnings = append(warnings, Warning{field + ".keyless.subjectPattern", "it matches anyone with an account at the issuer; name your organisation in it"})
 		}
 	}
+	if spec.Rebase != nil && len(spec.SignatureRepositories) == 0 && !slices.ContainsFunc(spec.Rebase.Repositories, func(name string) bool { return !strings.Contains(name, "*") }) {
+		warnings = append(warnings, Warning{"spec.rebase.repositories", "a wildcard says which bases to accept, but not where their signatures are; name a repository in full, here or under signatureRepositories"})
+	}
 	unsigned := compile(slices.DeleteFunc(slices.Clone(spec.Allow), func(r policy.Rule) bool { return r.SignedBy != nil })...)
 	for i, rule := range spec.Allow {
 		field := fmt.Sprintf("spec.allow[%d]", i)

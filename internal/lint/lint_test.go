@@ -64,6 +64,16 @@ func TestRuleWarnings(t *testing.T) {
 	}
 }
 
+func TestRebaseNeedsSomewhereToLook(t *testing.T) {
+	const spec = "  signers: &s [{secretRef: {name: a, namespace: b}}]\n  rebase: {signers: *s, repositories: ['a.example/*']}\n"
+	if got := lintText(t, spec); !strings.HasPrefix(got, "warning 7 spec.rebase.repositories") {
+		t.Errorf("got %q", got)
+	}
+	if got := lintText(t, spec+"  signatureRepositories: [a.example/signatures]"); got != "" {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestSigners(t *testing.T) {
 	_, _, one := keystest.NewKey(t)
 	_, _, two := keystest.NewKey(t)

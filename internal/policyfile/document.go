@@ -31,7 +31,7 @@ func documents(file string, data []byte) ([]*yaml.Node, error) {
 	roots, isJSON := parseJSON(data)
 	if !isJSON {
 		if roots, err = parseYAML(data); err != nil {
-			return nil, syntaxProblem(file, err)
+			return nil, syntaxProblem(file, data, err)
 		}
 	}
 	var expanded []*yaml.Node
@@ -61,7 +61,16 @@ func parseYAML(data []byte) ([]*yaml.Node, error) {
 	}
 }
 
-func syntaxProblem(file string, err error) *Problem {
+func syntaxProblem(file string, data []byte, err error) *Problem {
+	// Text copied from a web page or a chat fails far from its cause.
+	for i, line := range bytes.Split(data, []byte("\n")) {
+		if bytes.HasPrefix(line, []byte("```")) {
+			return &Problem{file, i + 1, errors.New("this is a Markdown fence, not YAML; remove the line")}
+		}
+		if bytes.Contains(line, []byte(":\u00a0")) || bytes.HasPrefix(bytes.TrimLeft(line, " -"), []byte("\u00a0")) {
+			return &Problem{file, i + 1, errors.New("this line has a no-break space, which YAML takes for text; type a plain space")}
+		}
+	}
 	message, line := strings.TrimPrefix(err.Error(), "yaml: "), 0
 	if parts := regexp.MustCompile(`^line (\d+): (.*)`).FindStringSubmatch(message); parts != nil {
 		line, _ = strconv.Atoi(parts[1]) // at worst there is no line

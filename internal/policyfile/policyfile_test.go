@@ -110,6 +110,8 @@ func TestMistakesNameTheirLine(t *testing.T) {
 		{"  allow:", "  \x1b[2J: 1\n  allow:", "control characters are not allowed"},
 		{"  allow:", "  \"\\e[2J\": 1\n  allow:", `unknown field "\x1b[2J"`},
 		{"      maxChanges: 3\n", "---\n" + sample, `:18: policy "vendor" is also at standard input:1`},
+		{sample, "```yaml\n" + sample + "```\n", ":1: this is a Markdown fence"},
+		{"kind: ", "kind:\u00a0", ":2: this line has a no-break space"},
 		{sample, "", "there is no ClusterModificationPolicy"},
 		{sample, "just words", ":1: this is not a Kubernetes object"},
 		{sample, strings.Replace(sampleJSON, `"blocks"`, `"block"`, 1), `:4: spec.allow[0]: unknown field "block"`},
