@@ -35,8 +35,11 @@ type filed struct {
 // A search gathers the signatures that may be an image's.
 type search struct {
 	found []*filed
-	// tried counts the signatures that untried has returned, and loaded the candidates fetched.
-	tried, loaded int
+	// tried counts the signatures that untried has returned.
+	tried int
+	// These count the candidates fetched, apart, so that those which name another
+	// signer cannot crowd out those which name a trusted one.
+	likely, others int
 	// failure is the first thing that could not be searched. It matters only if nothing admits.
 	failure error
 	// unreadable is why a candidate was no signature; a newer format or a limit comes first.
@@ -113,7 +116,16 @@ func (s *search) add(ctx context.Context, r *run, places []store.Repository, sub
 			}
 		}
 	}
-	return s.load(ctx, r, append(likely, others...))
+	return s.load(ctx, r, append(s.limit(likely, &s.likely), s.limit(others, &s.others)...))
+}
+
+func (s *search) limit(leads []lead, count *int) []lead {
+	if room := int(limits.Candidates.Max) - *count; len(leads) > room {
+		leads = leads[:room]
+		s.skip(fmt.Errorf("the search is %w", &limits.Error{Limit: limits.Candidates}))
+	}
+	*count += len(leads)
+	return leads
 }
 
 func (r *run) maxAge() time.Duration {
@@ -145,11 +157,6 @@ type loaded struct {
 }
 
 func (s *search) load(ctx context.Context, r *run, leads []lead) error {
-	if room := int(limits.Candidates.Max) - s.loaded; len(leads) > room {
-		leads = leads[:room]
-		s.skip(fmt.Errorf("the search is %w", &limits.Error{Limit: limits.Candidates}))
-	}
-	s.loaded += len(leads)
 	for batch := range slices.Chunk(leads, envelopeBatch) {
 		envelopes := make([]cache.Future[loaded], len(batch))
 		for n, l := range batch {

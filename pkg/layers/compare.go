@@ -81,7 +81,7 @@ func (c *comparison) run(ctx context.Context) (*Diff, error) {
 		return nil, err
 	}
 	if c.image.digest == c.original.Digest() {
-		return &c.diff, nil
+		return &Diff{}, nil
 	}
 	if err := c.matchLayers(ctx); err != nil {
 		return nil, err
@@ -102,7 +102,8 @@ func (c *comparison) run(ctx context.Context) (*Diff, error) {
 		return nil, err
 	}
 	c.diff.Changes = append(c.diff.Changes, content...)
-	return &c.diff, nil
+	// A copy, so that keeping the result does not keep the listings.
+	return new(c.diff), nil
 }
 
 // checkPlacement checks what an index says about the image.
