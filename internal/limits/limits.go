@@ -1,5 +1,5 @@
-// Package limits states every bound on untrusted input. docs/limits.md repeats
-// them for users, and a test keeps the two in step.
+// Package limits states every bound on untrusted input. The table in
+// docs/limits.md is generated from this file.
 package limits
 
 import "fmt"

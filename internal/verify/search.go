@@ -68,7 +68,7 @@ func (s *search) fail(err error) error {
 }
 
 func (s *search) skip(err error) {
-	if s.unreadable == nil || isBeyondUs(err) {
+	if s.unreadable == nil || isBeyondUs(err) && !isBeyondUs(s.unreadable) {
 		s.unreadable = err
 	}
 }
