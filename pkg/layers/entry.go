@@ -159,6 +159,9 @@ func (x xattrs) has(prefixes ...string) bool {
 // privileged covers capabilities, security labels and access control lists.
 func (x xattrs) privileged() bool { return x.has("security.", "system.", "trusted.") }
 
+// inherited reports a default access control list, which passes to whatever is created below.
+func (x xattrs) inherited() bool { return x.has("system.posix_acl_default") }
+
 func hasPrefix(s string, prefixes ...string) bool {
 	return slices.ContainsFunc(prefixes, func(prefix string) bool { return strings.HasPrefix(s, prefix) })
 }

@@ -76,12 +76,22 @@ func (c *comparison) unpackBoth() (before, after *tree, err error) {
 		}
 		return nil
 	})
-	// With no trace at all, every runtime sees the same, so there is nothing to keep.
-	if err == nil && len(after.trace) > 0 && len(after.trace) < len(before.trace) {
-		missing := before.trace[len(after.trace)]
-		err = unsupported("the signed image has %s at %.300q, and this one keeps only some such entries; runtimes would differ on what changed", missing.Oddity, missing.Path)
+	if err == nil {
+		err = checkDropped(before.trace[len(after.trace):], len(after.trace) > 0)
 	}
 	return before, after, err
+}
+
+// checkDropped judges the original's odd steps that the image lacks. An image
+// with none is the same on every runtime, and can be held against what overlay
+// runtimes make of the original, if the model knows that.
+func checkDropped(dropped []step, keptSome bool) error {
+	for _, s := range dropped {
+		if keptSome || s.guessed {
+			return unsupported("the signed image has %s at %.300q, and this one does not; runtimes would differ on what changed, so keep that layer as it was signed", s.Oddity, s.Path)
+		}
+	}
+	return nil
 }
 
 // adoptListing makes a signed layer's entries those of its listing, which carry

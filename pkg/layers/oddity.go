@@ -15,9 +15,7 @@ const (
 	// What these do depends on nothing around them, so they are compared as a set.
 	oddDuplicate
 	oddSparse
-	oddWhiteoutDevice
 	oddTrustedXattr
-	oddGlobalHeader
 	oddTrailingData
 	oddSize
 
@@ -32,6 +30,9 @@ const (
 	oddBelowNonDirectory
 	oddWhiteoutAndEntry
 	oddLateOpaque
+	oddGlobalHeader
+	oddWhiteoutDevice
+	oddDefaultACL
 	oddMurky
 	oddityCount
 )
@@ -41,7 +42,6 @@ func (o oddity) String() string {
 		ordinary:             "an ordinary entry",
 		oddDuplicate:         "a duplicate path",
 		oddSparse:            "a sparse file",
-		oddWhiteoutDevice:    "a device 0:0",
 		oddTrustedXattr:      "a trusted.* or overlay extended attribute",
 		oddGlobalHeader:      "a PAX global header",
 		oddTrailingData:      "data after the end marker",
@@ -56,6 +56,8 @@ func (o oddity) String() string {
 		oddBelowNonDirectory: "an entry below a symlink or file",
 		oddWhiteoutAndEntry:  "a whiteout and an entry for one name",
 		oddLateOpaque:        "an opaque marker after its directory's entries",
+		oddWhiteoutDevice:    "a device 0:0",
+		oddDefaultACL:        "a default access control list",
 		oddMurky:             "a change to a path that the signed image already writes in an odd way",
 	}[o]
 }

@@ -74,24 +74,26 @@ func (s *scanner) add(header *tar.Header, content io.Reader) error {
 	); err != nil {
 		return err
 	}
-	if header.Typeflag == tar.TypeXGlobalHeader {
-		s.note(oddGlobalHeader, "/", string(packXattrs(header.PAXRecords)))
-		return nil
-	}
 	e := entry{
 		index:      int32(len(s.layer.entries)),
 		attributes: attributes{mode: uint16(header.Mode & 0o7777), uid: int64(header.Uid), gid: int64(header.Gid), xattrs: attrs},
 	}
 	e.path = e.clean(header.Name)
-	if strings.Contains(e.path, "/"+whiteoutPrefix) {
-		s.layer.entries = append(s.layer.entries, whiteout(e))
-		return nil
+	isWhiteout := strings.Contains(e.path, "/"+whiteoutPrefix)
+	if isWhiteout {
+		e = whiteout(e)
 	}
-	if err := s.classify(&e, header, content); err != nil {
-		return err
+	switch {
+	case header.Typeflag == tar.TypeXGlobalHeader:
+		s.note(oddGlobalHeader, e.path, header.Name, string(packXattrs(header.PAXRecords)))
+		e.attributes, e.odd = attributes{kind: kindIgnored}, oddGlobalHeader
+	case !isWhiteout:
+		if err := s.classify(&e, header, content); err != nil {
+			return err
+		}
+		s.checkForm(&e, header)
+		s.latest[e.path] = e.index
 	}
-	s.checkForm(&e, header)
-	s.latest[e.path] = e.index
 	s.layer.entries = append(s.layer.entries, e)
 	return nil
 }
@@ -200,7 +202,10 @@ func (s *scanner) checkForm(e *entry, header *tar.Header) {
 	}
 	// mknod keeps only the low bits of each number.
 	if header.Typeflag == tar.TypeChar && header.Devmajor&0xfff == 0 && header.Devminor&0xfffff == 0 {
-		s.note(oddWhiteoutDevice, e.path)
+		e.attributes, e.odd = attributes{kind: kindWhiteout}, oddWhiteoutDevice // as overlay reads it
+	}
+	if e.xattrs.inherited() {
+		e.odd = oddDefaultACL
 	}
 	for name, value := range e.xattrs.all {
 		overlay := hasPrefix(name, "trusted.overlay.", "user.overlay.", "user.fuseoverlayfs.", "user.containers.")

@@ -14,6 +14,8 @@ type finding struct {
 	// places are the paths, besides the entry's own, that the oddity affects.
 	places  []string
 	context string
+	// guessed: what the model makes of the entry is not even what overlay runtimes do.
+	guessed bool
 }
 
 func (f *finding) note(o oddity) { f.oddity = cmp.Or(f.oddity, o) }
@@ -36,13 +38,17 @@ func (t *tree) record(e *entry, f finding) error {
 	slices.Sort(places)
 	places = slices.Compact(places)
 	for _, place := range places {
-		t.past.markMurky(place)
+		t.murky.mark(t.firstMissing(place))
 	}
 	content := e.describe()
 	if e.kind == kindRegular && !e.is(hashed) {
 		content += t.layer.diffID.String() + strconv.Itoa(int(e.index))
 	}
-	s := step{quirk{f.oddity, e.path, detail(append(places, content, f.context)...)}, t.layer, e}
+	// A guess may hide anything, so it holds only for the very same layers.
+	if f.guessed {
+		content += string(t.stack[:])
+	}
+	s := step{quirk{f.oddity, e.path, detail(append(places, content, f.context)...)}, t.layer, e, f.guessed}
 	if t.admit != nil {
 		if err := t.admit(len(t.trace), s); err != nil {
 			return err
@@ -50,6 +56,18 @@ func (t *tree) record(e *entry, f finding) error {
 	}
 	t.trace = append(t.trace, s)
 	return nil
+}
+
+// firstMissing shortens a path to the first parent that a runtime would have to create.
+func (t *tree) firstMissing(at string) string {
+	current, end := t.root, 0
+	for name := range strings.SplitSeq(at[1:], "/") {
+		end += 1 + len(name)
+		if current = current.children[name]; current == nil {
+			break
+		}
+	}
+	return at[:end]
 }
 
 // follow returns where a path leads on a runtime that follows symlinks in its parents.
@@ -79,74 +97,37 @@ func (t *tree) follow(at string) string {
 	return resolved
 }
 
-// A scar is what a tree remembers about a path apart from what is there now.
-type scar struct {
-	children map[string]*scar
-	// wasSpecial: a directory that is not plain is hidden here.
-	wasSpecial bool
-	wasSymlink bool
-	// murky: runtimes disagree about this path and all below it.
-	murky, murkyBelow bool
+// A murk is a set of paths about which, and about all below, runtimes disagree.
+type murk struct {
+	children map[string]*murk
+	marked   bool
 }
 
-func (s *scar) child(name string) *scar {
-	if s == nil {
-		return nil
-	}
-	return s.children[name]
-}
-
-// reach returns the scar at a path, and calls passing for each one above it.
-func (s *scar) reach(at string, passing func(*scar)) *scar {
+func (m *murk) mark(at string) {
 	for name := range strings.SplitSeq(at, "/") {
 		if name == "" {
 			continue
 		}
-		if passing != nil {
-			passing(s)
+		if m.children == nil {
+			m.children = map[string]*murk{}
 		}
-		if s.children == nil {
-			s.children = map[string]*scar{}
+		if m.children[name] == nil {
+			m.children[name] = &murk{}
 		}
-		if s.children[name] == nil {
-			s.children[name] = &scar{}
-		}
-		s = s.children[name]
+		m = m.children[name]
 	}
-	return s
-}
-
-func (s *scar) markMurky(at string) {
-	s.reach(at, func(above *scar) { above.murkyBelow = true }).murky = true
+	m.marked = true
 }
 
 // touchedBy reports whether an entry writes at or below a murky path, or removes one.
-func (s *scar) touchedBy(e *entry) bool {
+func (m *murk) touchedBy(e *entry) bool {
 	for name := range strings.SplitSeq(e.path, "/") {
-		if s == nil || s.murky || !s.murkyBelow {
+		if m == nil || m.marked {
 			break
 		}
 		if name != "" {
-			s = s.child(name)
+			m = m.children[name]
 		}
 	}
-	return s != nil && (s.murky || s.murkyBelow && e.kind != kindDirectory)
-}
-
-// bury remembers a removed subtree. If findable is false, the layer that removes
-// the subtree has something at its top, which ends containerd's search there.
-func (s *scar) bury(at string, gone *node, findable bool) {
-	if gone != nil && (gone.kind == kindDirectory || gone.kind == kindSymlink) {
-		s.reach(at, nil).remember(gone, findable)
-	}
-}
-
-func (s *scar) remember(gone *node, findable bool) {
-	s.wasSymlink = s.wasSymlink || gone.kind == kindSymlink
-	s.wasSpecial = s.wasSpecial || findable && gone.kind == kindDirectory && (gone.attributes != plainDirectory || gone.varies)
-	for name, child := range gone.children {
-		if child.kind == kindDirectory || child.kind == kindSymlink {
-			s.reach(name, nil).remember(child, true)
-		}
-	}
+	return m != nil && (m.marked || m.children != nil && e.kind != kindDirectory)
 }

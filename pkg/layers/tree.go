@@ -1,6 +1,7 @@
 package layers
 
 import (
+	"errors"
 	"path"
 	"strings"
 
@@ -12,13 +13,19 @@ import (
 type tree struct {
 	root  *node
 	nodes int64
-	past  *scar
+	// mostXattrs is the size of the most extended attributes that a directory has gathered.
+	mostXattrs int
+	past       history
+
+	murky murk
 	// trace lists, in order, the steps whose effect depends on the runtime.
 	trace []step
 	// admit, if set, is asked about each new step of the trace.
 	admit func(position int, s step) error
 
-	layer     *stacked
+	layer *stacked
+	// stack identifies this layer and those under it.
+	stack     [32]byte
 	whitedOut map[slot]bool
 }
 
@@ -35,12 +42,12 @@ type node struct {
 	// from gave the entry; touched is the last layer with anything at or below it.
 	from, touched *stacked
 	children      map[string]*node
-	// varies marks a directory that a layer used without listing it. containerd
-	// then keeps or inherits attributes, while Docker and CRI-O reset them.
-	varies bool
-	// lingering holds the extended attributes that a directory has on runtimes
-	// that unpack onto the merged tree, if those are more than its entry's.
-	lingering xattrs
+	// varied is set if some runtime gives a directory other attributes than its entry's.
+	varied *outcomes
+	// overLink: a lower layer has a symlink at this directory's path, or above it.
+	overLink bool
+	// linked is the file that a hard link to a lower layer has its content from.
+	linked *node
 	// through is the target of a symlink that this directory hides on overlay
 	// runtimes only.
 	through string
@@ -49,48 +56,59 @@ type node struct {
 // A slot is a name in a directory.
 type slot struct {
 	directory *node
-	name      string
+	path      string
 }
+
+func (s slot) name() string { return s.path[strings.LastIndexByte(s.path, '/')+1:] }
 
 type step struct {
 	quirk
-	layer *stacked
-	entry *entry
+	layer   *stacked
+	entry   *entry
+	guessed bool
 }
 
 var unlisted = &entry{attributes: plainDirectory}
 
 func unpack(stack []*stacked, admit func(int, step) error) (*tree, error) {
-	t := &tree{root: &node{entry: unlisted}, past: &scar{}, admit: admit}
+	t := &tree{root: &node{entry: unlisted}, past: newHistory(), admit: admit}
 	for _, t.layer = range stack {
-		t.whitedOut = map[slot]bool{}
+		if len(t.layer.entries) == 0 {
+			continue
+		}
+		t.stack, t.whitedOut = detail(string(t.stack[:]), t.layer.diffID.String()), map[slot]bool{}
 		for i := range t.layer.entries {
 			if err := t.apply(&t.layer.entries[i]); err != nil {
 				return nil, err
 			}
 		}
+		t.past.endLayer(t.layer)
 	}
 	return t, nil
 }
 
 func (t *tree) apply(e *entry) error {
-	f := finding{oddity: e.odd}
-	if t.past.touchedBy(e) {
+	f := finding{oddity: e.odd, guessed: e.xattrs.inherited()}
+	if t.murky.touchedBy(e) {
 		f.note(oddMurky)
 	}
 	switch {
 	case e.kind == kindIgnored:
+		// containerd creates a global header's parents and removes what has its name.
+		harmless := e.odd == oddGlobalHeader && path.Dir(e.path) == "/" && t.find(e.path) == nil && !t.whitedOut[slot{t.root, e.path}]
+		f.guessed = !harmless
+		f.places = append(f.places, e.path)
 	case e.kind == kindOpaque:
 		t.hideChildren(t.descend(e.path, &f), e.path, &f)
 	case e.path != "/":
 		cut := strings.LastIndexByte(e.path, '/')
-		t.place(slot{t.descend(e.path[:cut], &f), e.path[cut+1:]}, e, &f)
+		t.place(slot{t.descend(e.path[:cut], &f), e.path}, e, &f)
 	case e.kind == kindDirectory:
 		t.relist(t.root, e)
 	default:
 		f.note(oddRoot)
 	}
-	if err := limits.Entries.Check(t.nodes); err != nil {
+	if err := errors.Join(limits.Entries.Check(t.nodes), limits.XattrBytes.Check(int64(t.mostXattrs))); err != nil {
 		return unsupported("the image is %w", err)
 	}
 	if f.oddity == ordinary {
@@ -101,89 +119,83 @@ func (t *tree) apply(e *entry) error {
 
 // descend returns a directory, and creates what is missing on the way to it.
 func (t *tree) descend(directory string, f *finding) *node {
-	current, past, belowOldLink := t.root, t.past, false
+	current := t.root
 	for end := 0; end < len(directory) && directory != "/"; {
 		name, _, _ := strings.Cut(directory[end+1:], "/")
 		end += 1 + len(name)
-		past = past.child(name)
-		belowOldLink = belowOldLink || past != nil && past.wasSymlink
 		next := current.children[name]
 		switch {
 		case next == nil || next.kind != kindDirectory:
-			hidden := next
-			next = t.create(slot{current, name}, unlisted, f)
-			// containerd looks for a parent's attributes in each lower layer on
-			// its own, and so can find a directory that is no longer visible.
-			next.varies = belowOldLink || past != nil && past.wasSpecial || current.passesDown()
-			if hidden != nil {
-				f.note(oddBelowNonDirectory)
-				f.places = append(f.places, directory[:end])
-				if hidden.kind == kindSymlink {
-					next.through = hidden.link
-				}
-			}
+			next = t.createParent(slot{current, directory[:end]}, next, f)
 		case next.touched != t.layer:
-			next.touched = t.layer
-			next.varies = next.varies || next.attributes != plainDirectory || current.passesDown()
+			t.enter(next)
 		}
 		current = next
 	}
 	return current
 }
 
-// passesDown reports whether a new subdirectory inherits a group or an access control list.
-func (n *node) passesDown() bool {
-	return n.mode&setgid != 0 || (n.xattrs + n.lingering).has("system.posix_acl_default") || n.varies && n.entry == unlisted
+// createParent makes a directory that has no entry, in place of old if that is set.
+func (t *tree) createParent(at slot, old *node, f *finding) *node {
+	hidden := t.past.directories[at.path]
+	created := t.create(at, unlisted, f)
+	t.imply(created, at.directory, hidden)
+	if old != nil {
+		f.note(oddBelowNonDirectory)
+		f.places = append(f.places, at.path)
+		if old.kind == kindSymlink {
+			created.through = old.link
+		}
+	}
+	return created
 }
 
 // place applies an entry to its name.
 func (t *tree) place(at slot, e *entry, f *finding) {
-	old := at.directory.children[at.name]
+	old := at.directory.children[at.name()]
 	sameLayer := old != nil && old.touched == t.layer
+	var linked *node
 	if e.kind == kindLowerLink {
-		if e = t.resolveLink(e, f); e == nil {
+		if e, linked = t.resolveLink(e, f); e == nil {
 			return
 		}
 	}
 	switch {
 	case e.kind == kindWhiteout && sameLayer:
 		f.note(oddWhiteoutAndEntry)
+		f.guessed = true
 	case e.kind == kindWhiteout:
 		t.whitedOut[at] = true
-		t.past.bury(e.path, old, false)
-		delete(at.directory.children, at.name)
+		t.past.add(at, nil)
+		delete(at.directory.children, at.name())
 	case e.kind == kindDirectory && old != nil && old.kind == kindDirectory:
 		t.relist(old, e)
 	default:
 		if sameLayer && old.kind == kindDirectory {
 			f.note(oddBelowNonDirectory)
 		}
-		t.past.bury(e.path, old, false)
-		t.create(at, e, f)
+		t.create(at, e, f).linked = linked
 	}
 }
 
 func (t *tree) create(at slot, e *entry, f *finding) *node {
 	if t.whitedOut[at] {
 		f.note(oddWhiteoutAndEntry)
+		f.guessed = true
+	}
+	// On overlay, such a directory uncovers what the layer's own file had hidden, or is never made.
+	if old := at.directory.children[at.name()]; old != nil && old.touched == t.layer && e.kind == kindDirectory {
+		f.note(oddBelowNonDirectory)
+		f.guessed = true
 	}
 	if at.directory.children == nil {
 		at.directory.children = map[string]*node{}
 	}
 	created := &node{entry: e, from: t.layer, touched: t.layer}
-	at.directory.children[at.name] = created
+	at.directory.children[at.name()] = created
 	t.nodes++
+	t.past.add(at, created)
 	return created
-}
-
-// relist gives an existing directory new attributes.
-func (t *tree) relist(directory *node, e *entry) {
-	merged := directory.xattrs.with(directory.lingering).with(e.xattrs)
-	if merged == e.xattrs {
-		merged = ""
-	}
-	directory.entry, directory.from, directory.touched = e, t.layer, t.layer
-	directory.varies, directory.lingering = false, merged
 }
 
 // hideChildren applies an opaque marker, which hides only the layers below.
@@ -200,23 +212,22 @@ func (t *tree) hideChildren(directory *node, at string, f *finding) {
 			t.hideChildren(child, path.Join(at, name), &finding{})
 			continue
 		}
-		t.past.bury(path.Join(at, name), child, true)
 		delete(directory.children, name)
 	}
 }
 
-// resolveLink returns the file that a hard link to a lower layer gives, if any.
-func (t *tree) resolveLink(link *entry, f *finding) *entry {
+// resolveLink returns the file that a hard link to a lower layer gives, if any, and its target.
+func (t *tree) resolveLink(link *entry, f *finding) (*entry, *node) {
 	f.places = append(f.places, link.link)
 	target := t.find(link.link)
 	if target == nil || !target.linkable() {
-		return nil
+		return nil, nil
 	}
 	f.context = target.from.diffID.String() + target.path
 	file := *link
 	file.attributes, file.sum = target.relinked(link.attributes), target.sum
 	file.flags = link.flags&^hashed | target.flags&hashed
-	return &file
+	return &file, target
 }
 
 // find returns the node at a path, following no link.

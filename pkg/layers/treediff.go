@@ -72,8 +72,7 @@ func (w *treeDiff) add(at string, before, after *node) {
 // alike reports whether every runtime gives after something that the signer's
 // image could have had.
 func alike(before, after *node) bool {
-	return before.attributes == after.attributes && compareContent(before, after) == same &&
-		(before.varies || !after.varies) && (after.lingering == "" || after.lingering == before.lingering)
+	return after.keeps(before) && compareContent(before, after) == same
 }
 
 func compareContent(before, after *node) knowledge {
@@ -85,6 +84,8 @@ func compareContent(before, after *node) knowledge {
 			return different
 		}
 		return same
+	case before.linked != nil && after.linked != nil:
+		return compareContent(before.linked, after.linked)
 	case after.from.signed == nil:
 		return unknown
 	case before.from.diffID == after.from.diffID && before.index == after.index:
@@ -98,7 +99,7 @@ func compareContent(before, after *node) knowledge {
 // isMountStub recognises what builders leave where they mounted something. A
 // runtime mounts over these places again, and they hold nothing.
 func isMountStub(at string, n *node) bool {
-	if n.privileged() || n.xattrs+n.lingering != "" || n.varies || n.mode&0o022 != 0 || n.uid != 0 {
+	if n.privileged() || n.xattrs != "" || n.varied != nil || n.mode&0o022 != 0 || n.uid != 0 {
 		return false
 	}
 	switch at {
@@ -124,7 +125,7 @@ func (d difference) change() Change {
 		if n != nil {
 			change.Symlink = change.Symlink || n.kind == kindSymlink
 			change.Executable = change.Executable || n.executable()
-			change.Privileged = change.Privileged || n.privileged() || n.lingering.privileged()
+			change.Privileged = change.Privileged || n.privilegedSomewhere()
 			change.Directory = change.Directory && n.kind == kindDirectory
 		}
 	}
@@ -134,10 +135,10 @@ func (d difference) change() Change {
 		return change
 	case d.before == nil:
 		change.Operation = Add
-		change.PlainParent = change.Directory && !change.Privileged && !d.after.varies &&
-			d.after.xattrs+d.after.lingering == "" && d.after.mode&0o002 == 0
+		change.PlainParent = change.Directory && !change.Privileged && d.after.varied == nil &&
+			d.after.xattrs == "" && d.after.mode&0o002 == 0
 	default:
-		change.Detail = strings.Join(append(d.before.differences(d.after.attributes), d.runtimeDetails()...), ", ")
+		change.Detail = d.detail()
 	}
 	if d.after.kind == kindSymlink {
 		change.Value = d.after.link
@@ -145,12 +146,13 @@ func (d difference) change() Change {
 	return change
 }
 
-func (d difference) runtimeDetails() (details []string) {
-	if d.after.varies && !d.before.varies {
-		details = append(details, "a layer writes below it without listing it, so runtimes may reset its mode and owner")
+func (d difference) detail() string {
+	listed := d.before.differences(d.after.attributes)
+	switch {
+	case len(listed) > 0 || d.after.keeps(d.before):
+		return strings.Join(listed, ", ")
+	case d.after.touched != d.after.from || d.after.entry == unlisted:
+		return "a layer writes below it without listing it, so runtimes may reset its mode and owner"
 	}
-	if d.after.lingering != "" && d.after.lingering != d.before.lingering {
-		details = append(details, "some runtimes keep extended attributes from a lower layer")
-	}
-	return details
+	return "some runtimes keep extended attributes from a lower layer"
 }
