@@ -92,7 +92,7 @@ func checkKind(pattern string, block blockName) error {
 	case block.kind == "base":
 		return errors.New("a new base is allowed by spec.rebase, not by a rule")
 	case !slices.Contains([]string{"env", "label", "annotation", "config", "file", "layer", "chunk"}, block.kind):
-		return errors.New("it must start with env:, label:, annotation:, config:, file:, layer: or chunk:")
+		return errors.New("it must start with env:, label:, annotation:, config:, file:, layer: or chunk:, in lower case")
 	case block.name == "" && block.kind == "file":
 		return errors.New("the path is missing; write file:/** for every file")
 	case block.name == "":
@@ -145,7 +145,10 @@ func checkConfigField(name string) error {
 	case "labels":
 		return errors.New("each label is a block of its own; write label:KEY")
 	}
-	for _, field := range []string{"User", "Entrypoint", "Cmd", "WorkingDir", "StopSignal", "Volumes", "ExposedPorts", "Healthcheck", "Shell", "OnBuild"} {
+	for _, field := range []string{
+		"User", "Entrypoint", "Cmd", "WorkingDir", "StopSignal", "StopTimeout", "Volumes", "ExposedPorts", "Healthcheck", "Shell",
+		"OnBuild", "ArgsEscaped", "architecture", "os", "os.version", "os.features", "variant", "author",
+	} {
 		if name != field && strings.EqualFold(name, field) {
 			return fmt.Errorf("the field is spelt config:%s", field)
 		}
