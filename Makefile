@@ -15,6 +15,7 @@ build: ## Build bin/mtss-oci and bin/webhook
 tools:
 	@hack/tool.sh control-plane >/dev/null
 	@hack/tool.sh helm >/dev/null
+	@hack/tool.sh crane >/dev/null
 
 test: tools ## Run every test that needs neither root nor Debian's tools
 	go test -timeout 30m ./...

@@ -9,7 +9,7 @@ if [ "$(id -u)" != 0 ]; then
 fi
 # These can take minutes, which should not count against a test's time limit.
 hack/debian-rootfs.sh >/dev/null
-for tool in crane cosign; do hack/tool.sh $tool >/dev/null; done
+hack/tool.sh cosign >/dev/null
 
 tagged() { grep -rl --include='*_test.go' '^//go:build .*system' "$@" | xargs -r grep -L '^//go:build .*!system'; }
 status=0

@@ -1,0 +1,85 @@
+//go:build system
+
+// Package packaging_test tries what users get, outside the checkout. It tests the
+// last commit where it needs a git URL.
+package packaging_test
+
+import (
+	"debug/elf"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"runtime"
+	"strings"
+	"testing"
+
+	"github.com/google/go-containerregistry/pkg/name"
+	"github.com/google/go-containerregistry/pkg/v1/remote"
+
+	"github.com/mtss-oci/mtss-oci/internal/store/storetest"
+	. "github.com/mtss-oci/mtss-oci/internal/testimage"
+)
+
+var checkout = Must(filepath.Abs("../.."))
+
+func run(t *testing.T, dir string, command ...string) string {
+	t.Helper()
+	process := exec.CommandContext(t.Context(), command[0], command[1:]...)
+	process.Dir, process.Env = dir, append(os.Environ(), "MTSS_PASSWORD=test")
+	out, err := process.CombinedOutput()
+	if err != nil {
+		t.Fatalf("%s: %v\n%s", strings.Join(command, " "), err, out)
+	}
+	return string(out)
+}
+
+func expect(t *testing.T, got, part string) {
+	t.Helper()
+	if !strings.Contains(got, part) {
+		t.Errorf("want %q in:\n%s", part, got)
+	}
+}
+
+func signsAndVerifies(t *testing.T, bin string) {
+	registry, dir, cli := storetest.New(storetest.Options{}), t.TempDir(), filepath.Join(bin, "mtss-oci")
+	defer registry.Close()
+	app := registry.Host + "/app"
+	Must(0, remote.Write(Must(name.ParseReference(app+":1")), App("1")))
+	Must(0, remote.Write(Must(name.ParseReference(app+":site")), Append(App("1"), Layer(File("etc/app/site.yaml", "")))))
+	run(t, dir, cli, "keygen")
+	run(t, dir, cli, "sign", "--key", "mtss.key", app+":1")
+	expect(t, run(t, dir, cli, "verify", "--key", "mtss.pub", "--allow", "file:/etc/app/**", app+":site"), "+ file:/etc/app/site.yaml")
+	expect(t, run(t, dir, filepath.Join(bin, "webhook"), "--help"), "cert-dir")
+}
+
+func TestArchives(t *testing.T) {
+	dist := t.TempDir()
+	run(t, checkout, "make", "dist", "VERSION=1.2.3", "ARGS=-output "+dist)
+	if checked := run(t, dist, "sha256sum", "--check", "checksums.txt"); strings.Count(checked, "OK") != 6 {
+		t.Errorf("want five archives and the chart:\n%s", checked)
+	}
+	expect(t, run(t, dist, "tar", "-tf", "mtss-oci-1.2.3.tgz"), "mtss-oci/values.schema.json")
+	run(t, dist, "tar", "-xf", "mtss-oci_1.2.3_linux_"+runtime.GOARCH+".tar.gz")
+	expect(t, run(t, dist, "./mtss-oci", "version"), "mtss-oci 1.2.3 ")
+	for _, program := range []string{"mtss-oci", "webhook"} {
+		if Must(elf.Open(filepath.Join(dist, program))).Section(".interp") != nil {
+			t.Errorf("%s is not static", program)
+		}
+	}
+	signsAndVerifies(t, dist)
+}
+
+func TestBuildFromAGitURL(t *testing.T) {
+	clone := t.TempDir()
+	run(t, clone, "git", "clone", "--quiet", "file://"+checkout, ".")
+	run(t, clone, "make", "build")
+	signsAndVerifies(t, filepath.Join(clone, "bin"))
+}
+
+func TestAnotherModuleUsesTheLibrary(t *testing.T) {
+	module := t.TempDir()
+	run(t, module, "cp", filepath.Join(checkout, "test/packaging/testdata/main.go"), filepath.Join(checkout, "go.sum"), ".")
+	run(t, module, "go", "mod", "init", "example.com/user")
+	run(t, module, "go", "mod", "edit", "-require=github.com/mtss-oci/mtss-oci@v0.0.0", "-replace=github.com/mtss-oci/mtss-oci="+checkout)
+	expect(t, run(t, module, "go", "run", "-mod=mod", "."), "env:LOG_LEVEL allowed=true\nconfig:User allowed=false\n")
+}
