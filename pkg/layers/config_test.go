@@ -117,6 +117,9 @@ func TestManifestChanges(t *testing.T) {
 		"contents table": {func(m *ocispec.Manifest) {
 			m.Layers[0].Annotations = annotate("containerd.io/snapshot/stargz/toc.digest", "x")
 		}, "refused: runtimes act on"},
+		"early Docker config": {func(m *ocispec.Manifest) {
+			m.MediaType, m.Config.MediaType = "application/vnd.docker.distribution.manifest.v2+json", "application/octet-stream"
+		}, "+/b"},
 		"chunked": {func(m *ocispec.Manifest) {
 			m.Layers[1].Annotations = annotate("io.github.containers.zstd-chunked.manifest-checksum", "x")
 		}, "refused: runtimes act on"},

@@ -198,7 +198,9 @@ func isImageConfig(mediaType string) bool {
 
 // addContent adds the config's blocks and the layers.
 func (w *indexWalk) addContent(ctx context.Context, image *Image, manifest *document) error {
-	if !isImageConfig(manifest.Config.MediaType) {
+	// Early Docker wrote this type for configs, and containerd still runs such images.
+	earlyDocker := image.docker && manifest.Config.MediaType == "application/octet-stream"
+	if !isImageConfig(manifest.Config.MediaType) && !earlyDocker {
 		return image.addArtifact(manifest)
 	}
 	if err := w.reserve(limits.ConfigBytes, manifest.Config.Size); err != nil {
