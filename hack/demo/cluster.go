@@ -26,7 +26,7 @@ func (s *story) tellInCluster(ctx context.Context, stay bool) (err error) {
 	if _, err := kube.Kubectl(s.policy, "apply", "-f", "-"); err != nil {
 		return err
 	}
-	replica, err := kube.StartReplica(ctx, cluster.Launch{Command: []string{binary}})
+	replica, err := kube.StartReplica(ctx, cluster.Launch{Binary: binary})
 	if err != nil {
 		return err
 	}

@@ -4,12 +4,14 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
+	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"testing"
 
+	authorizationv1 "k8s.io/api/authorization/v1"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
@@ -48,9 +50,17 @@ func TestHelmInstallUpgradeAndUninstall(t *testing.T) {
 
 	// The policy has outlived the release. Two replicas race to make the first certificate.
 	helmUpgrade(t, "")
-	awaitServed(t, nil, startReplicas(t, 2)...)
+	replicas := startReplicas(t, 2)
+	equal(t, must(replicas[0].Metric(`mtss_policies{state="ready"}`))(t), 1)
+	awaitServed(t, nil, replicas...)
 	awaitWebhooks(t)
 	s.deny(s.backdoor, "file:/usr/bin/app")
+
+	// Break glass, as the manual says, and mend it.
+	must(kube.Kubectl("", "delete", "mutatingwebhookconfiguration,validatingwebhookconfiguration", cluster.Name))(t)
+	eventually(t, func() error { return s.run(s.backdoor) })
+	helmUpgrade(t, "")
+	eventually(t, func() error { return wantDenial(s.run(s.backdoor), "file:/usr/bin/app") })
 
 	// An upgrade brings new CRDs, and leaves the certificates alone even with no replica to repair them.
 	check(t, stopReplicas())
@@ -161,6 +171,24 @@ func TestServiceAccountHasLeastPrivilege(t *testing.T) {
 	for _, call := range calls {
 		if call.ObjectRef.Name == "" {
 			t.Errorf("the webhook tried to %s all Secrets", call.Verb)
+		}
+	}
+}
+
+// A starting API server refuses some calls too, so each refused one is asked about again.
+func TestServiceAccountLacksNoPermission(t *testing.T) {
+	t.Parallel()
+	deploy(t, settings{})
+	// These are read only when a watch lags.
+	needed := map[authorizationv1.ResourceAttributes]bool{{Verb: "get", Resource: "namespaces"}: true, {Verb: "get", Resource: "serviceaccounts"}: true}
+	for _, e := range webhookCalls(t, func(e auditEvent) bool { return e.ResponseStatus.Code == http.StatusForbidden }) {
+		o := e.ObjectRef
+		needed[authorizationv1.ResourceAttributes{Verb: e.Verb, Group: o.APIGroup, Resource: o.Resource, Subresource: o.Subresource, Namespace: o.Namespace, Name: o.Name}] = true
+	}
+	for attributes := range needed {
+		review := &authorizationv1.SubjectAccessReview{Spec: authorizationv1.SubjectAccessReviewSpec{User: webhookAccount, ResourceAttributes: &attributes}}
+		if !must(kube.Client.AuthorizationV1().SubjectAccessReviews().Create(t.Context(), review, metav1.CreateOptions{}))(t).Status.Allowed && attributes.Resource != "" {
+			t.Errorf("the webhook may not %+v", attributes)
 		}
 	}
 }

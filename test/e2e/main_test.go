@@ -104,7 +104,7 @@ func startReplicas(t *testing.T, count int, env ...string) []*cluster.Replica {
 	var group sync.WaitGroup
 	for i := range count {
 		group.Go(func() {
-			replicas[i], errs[i] = kube.StartReplica(t.Context(), cluster.Launch{Command: []string{webhookBinary}, Env: env})
+			replicas[i], errs[i] = kube.StartReplica(t.Context(), cluster.Launch{Binary: webhookBinary, Env: env})
 		})
 	}
 	group.Wait()

@@ -2,6 +2,7 @@ package e2e
 
 import (
 	"encoding/json"
+	"fmt"
 	"os"
 	"strings"
 	"sync"
@@ -15,10 +16,11 @@ import (
 
 // An auditEvent is a line of the API server's audit log.
 type auditEvent struct {
-	Verb        string
-	User        struct{ Username string }
-	ObjectRef   struct{ Resource, Namespace, Name string }
-	Annotations map[string]string
+	Verb           string
+	User           struct{ Username string }
+	ObjectRef      struct{ APIGroup, Resource, Subresource, Namespace, Name string }
+	Annotations    map[string]string
+	ResponseStatus struct{ Code int }
 }
 
 func auditEvents(t *testing.T, keep func(auditEvent) bool) (events []auditEvent) {
@@ -55,7 +57,7 @@ func (s *scene) awaitEvents(parts ...string) (printed string) {
 	eventually(s.T, func() error {
 		printed = ""
 		for _, event := range must(s.client.CoreV1().Events(s.namespace).List(s.Context(), metav1.ListOptions{}))(s.T).Items {
-			printed += event.Reason + " " + event.InvolvedObject.Kind + "/" + event.InvolvedObject.Name + " " + event.Message + "\n"
+			printed += fmt.Sprintf("%d times %s %s/%s %s\n", event.Count, event.Reason, event.InvolvedObject.Kind, event.InvolvedObject.Name, event.Message)
 		}
 		return wantText(printed, parts...)
 	})
@@ -79,6 +81,9 @@ func TestAdmissionsAreRecorded(t *testing.T) {
 	// Events are sent in order, so one for the dry run would be there by now.
 	events := s.awaitEvents("ImageDenied ReplicaSet/web", "file:/usr/bin/app")
 	equal(t, strings.Count(events, "\n"), 1)
+	_, err = s.create(pod)
+	check(t, wantDenial(err))
+	s.awaitEvents("2 times ImageDenied")
 
 	metrics := must(replica.Metrics())(t)
 	check(t, wantText(metrics, `mtss_admission_requests_total{outcome="pinned",webhook="mutate"}`, `mtss_admission_duration_seconds_count{webhook="validate"}`,
@@ -98,7 +103,7 @@ func TestAdmissionsAreRecorded(t *testing.T) {
 			logged = append(logged, entry.Msg+" "+entry.Name)
 		}
 	}
-	equal(t, strings.Join(logged, ", "), "Denied an image rehearsal, Denied an image real")
+	equal(t, strings.Join(logged, ", "), "Denied an image rehearsal, Denied an image real, Denied an image real")
 }
 
 func TestKnownDigestCallsNothing(t *testing.T) {

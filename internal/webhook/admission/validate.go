@@ -5,7 +5,8 @@ import (
 	"errors"
 	"slices"
 	"strings"
-	"sync"
+
+	"golang.org/x/sync/errgroup"
 
 	"github.com/mtss-oci/mtss-oci/internal/gate"
 	"github.com/mtss-oci/mtss-oci/internal/store"
@@ -42,18 +43,22 @@ func (h *Handler) validate(ctx context.Context, review *request) *response {
 	return answer
 }
 
+// maxProbes bounds the requests that one review makes at once to learn what its tenant may read.
+const maxProbes = 8
+
 const withheld = "the details are in the webhook's log, because the Pod's own pull secrets cannot read this image"
 
 // wordForTenant takes out of each denial what the tenant may not know, and adds
 // what it can repair.
 func (h *Handler) wordForTenant(ctx context.Context, access *credentials.Access, result gate.Result) {
-	var group sync.WaitGroup
+	var group errgroup.Group
+	group.SetLimit(maxProbes)
 	for i := range result.Findings {
 		f := &result.Findings[i]
-		if f.Allowed() || f.Policy == nil || errors.Is(f.Err, gate.ErrBroken) || errors.Is(f.Err, gate.ErrNotPinned) || errors.Is(f.Err, verify.ErrPending) {
+		if !mayDescribeImage(f) {
 			continue
 		}
-		group.Go(func() {
+		group.Go(func() error {
 			if !h.DiscloseDetails && f.Policy.Namespace == "" && !mayKnow(ctx, access, f) {
 				f.Detail = "the image is " + statusOf(f) + "; " + withheld
 				if f.Err != nil {
@@ -63,12 +68,19 @@ func (h *Handler) wordForTenant(ctx context.Context, access *credentials.Access,
 			if problems := access.Problems(); f.Err != nil && len(problems) > 0 {
 				f.Detail += " (" + strings.Join(problems[:min(len(problems), 3)], "; ") + ")"
 			}
+			return nil
 		})
 	}
-	group.Wait()
+	_ = group.Wait() // No probe returns an error.
 	if slices.ContainsFunc(result.Findings, func(f gate.Finding) bool { return f.Err != nil }) {
 		access.Forget()
 	}
+}
+
+// mayDescribeImage is false for findings whose detail holds nothing from inside the image.
+func mayDescribeImage(f *gate.Finding) bool {
+	return !f.Allowed() && f.Policy != nil &&
+		!errors.Is(f.Err, gate.ErrBroken) && !errors.Is(f.Err, gate.ErrNotPinned) && !errors.Is(f.Err, verify.ErrPending)
 }
 
 func mayKnow(ctx context.Context, access *credentials.Access, f *gate.Finding) bool {

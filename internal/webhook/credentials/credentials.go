@@ -111,6 +111,12 @@ func (a *Access) Open(ctx context.Context, repository string, lend bool) (store.
 // MayRead reports whether the Pod's author may be told what an image holds:
 // either none of the webhook's credentials fits it, or it can be read without them.
 func (a *Access) MayRead(ctx context.Context, image store.Reference) bool {
+	a.mutex.Lock()
+	opened := a.loaded
+	a.mutex.Unlock()
+	if !opened {
+		return true // nothing was read
+	}
 	own, err := a.Open(ctx, image.Repository, false)
 	if err != nil {
 		return false

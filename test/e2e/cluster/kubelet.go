@@ -19,8 +19,11 @@ import (
 
 // A Launch says how to run the container of the installed Deployment.
 type Launch struct {
-	// Command is the webhook binary, or a container runtime's command line that ends with the image.
-	Command []string
+	// Binary is the built webhook, which runs in place of the image.
+	Binary string
+	// Runtime, if set, returns the command that runs the image itself, on the
+	// host's network and with dir mounted.
+	Runtime func(image, dir string) []string
 	// Env is added to the container's own.
 	Env []string
 }
@@ -53,7 +56,11 @@ func (c *Cluster) StartReplica(ctx context.Context, launch Launch) (*Replica, er
 		moves = append(moves, mount.MountPath, dir)
 	}
 
-	command := exec.Command(launch.Command[0], launch.Command[1:]...)
+	program := []string{launch.Binary}
+	if launch.Runtime != nil {
+		program = launch.Runtime(container.Image, r.Dir)
+	}
+	command := exec.Command(program[0], program[1:]...)
 	for _, argument := range container.Args {
 		command.Args = append(command.Args, strings.NewReplacer(moves...).Replace(argument))
 	}
