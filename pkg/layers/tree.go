@@ -208,6 +208,8 @@ func (t *tree) hideChildren(directory *node, at string, f *finding) {
 	for name, child := range directory.children {
 		if child.touched == t.layer {
 			f.note(oddLateOpaque)
+			// The first layer has no overlay mount, and there containerd may remove its own entries.
+			f.guessed = f.guessed || t.layer.position == 0
 			f.places = append(f.places, path.Join(at, name))
 			t.hideChildren(child, path.Join(at, name), &finding{})
 			continue
@@ -227,6 +229,10 @@ func (t *tree) resolveLink(link *entry, f *finding) (*entry, *node) {
 	file := *link
 	file.attributes, file.sum = target.relinked(link.attributes), target.sum
 	file.flags = link.flags&^hashed | target.flags&hashed
+	if file.attributes != target.attributes {
+		// The change reaches the target's other names, which a listing does not record.
+		f.places, f.guessed = append(f.places, "/"), true
+	}
 	return &file, target
 }
 
