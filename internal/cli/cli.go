@@ -11,6 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/local"
 	"github.com/mtss-oci/mtss-oci/internal/store"
 	"github.com/mtss-oci/mtss-oci/internal/text"
 )
@@ -31,6 +32,8 @@ type app struct {
 	progress       progress
 	// started is set once the arguments have been accepted.
 	started bool
+	// files are the file: targets to close at the end.
+	files []*local.File
 }
 
 // Run executes a command line and returns its exit status.
@@ -40,6 +43,9 @@ func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	root.SetArgs(append([]string{}, args...))
 	command, err := root.ExecuteContextC(ctx)
 	a.progress.stop()
+	for _, file := range a.files {
+		file.Close()
+	}
 	if err == nil {
 		return exitDone
 	}
@@ -97,7 +103,7 @@ policy; 3 could not check.`,
 	a.registry.add(root.PersistentFlags())
 	root.AddCommand(
 		keygenCommand(a), publicKeyCommand(a), signCommand(a), verifyCommand(a), inspectCommand(a),
-		attachCommand(a), copyCommand(a), policyCommand(a), versionCommand(a),
+		attachCommand(a), copyCommand(a), restoreCommand(a), redactCommand(a), paramsCommand(a), policyCommand(a), versionCommand(a),
 	)
 	root.InitDefaultCompletionCmd()
 	addCompletionExamples(root)

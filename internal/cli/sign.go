@@ -9,9 +9,11 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/mtss-oci/mtss-oci/internal/local"
 	"github.com/mtss-oci/mtss-oci/internal/signature"
 	"github.com/mtss-oci/mtss-oci/internal/store"
 	"github.com/mtss-oci/mtss-oci/internal/text"
+	"github.com/mtss-oci/mtss-oci/pkg/cff"
 )
 
 type signFlags struct {
@@ -27,10 +29,14 @@ func signCommand(a *app) *cobra.Command {
 		Use:   "sign (--key KEY | --keyless) TARGET",
 		Short: "Sign an image, index, artifact, folder or file",
 		Long: `Sign a target's config, layers and files, and store the signature beside it.
-Signing an index signs every platform. The target itself is not changed.`,
+Signing an index signs every platform. The target itself is not changed.
+
+The blocks of a dir: target are its files, and those of a file: target are chunks
+of --block-size bytes. --tolerance counts those.`,
 		Example: `  mtss-oci sign --key mtss.key registry.example.com/vendor/app:1.0
   mtss-oci sign --key mtss.key --allow 'env:LOG_*' --allow 'file:/etc/app/**' --expires 90d registry.example.com/vendor/app:1.0
-  mtss-oci sign --keyless --base registry.example.com/base/debian:12 registry.example.com/vendor/app:1.0`,
+  mtss-oci sign --keyless --base registry.example.com/base/debian:12 registry.example.com/vendor/app:1.0
+  mtss-oci sign --key mtss.key --parity 2 dir:config`,
 		Args: arguments("a TARGET"),
 	}
 	f.signer.add(command)
@@ -40,11 +46,16 @@ Signing an index signs every platform. The target itself is not changed.`,
 	flags.StringArrayVar(&f.options.Allow, "allow", nil, "let only blocks that match this `PATTERN` change, whatever a policy says")
 	flags.StringVar(&f.base, "base", "", "mark the layers of this `TARGET` as a base that a policy may let be swapped")
 	flags.BoolVar(&f.options.Redactable, "redactable", false, "let anyone remove files, variables and labels without a trace")
+	flags.IntVar(&f.options.Parity, "parity", 0, "add parity from which restore rebuilds `N` files of each layer, config blocks or chunks")
+	flags.IntVar(&f.options.BlockSize, "block-size", f.options.BlockSize, "cut a file: target into chunks of so many `BYTES`")
 	flags.StringVar(&f.expires, "expires", "", "expire at this `TIME`: 2030-01-31, an RFC 3339 time, or a span such as 90d or 12h")
 	flags.StringArrayVar(&f.annotations, "annotation", nil, "sign this `KEY=VALUE` too")
 	flags.StringVar(&f.options.Repository, "repository", "", "the `REPOSITORY` that the signature is for (default: the target's)")
 	output := addOutput(command)
 	command.RunE = func(command *cobra.Command, args []string) error {
+		if err := checkKind(command, args[0]); err != nil {
+			return err
+		}
 		result, err := f.sign(command.Context(), a, args[0])
 		if err != nil {
 			return err
@@ -58,6 +69,28 @@ Signing an index signs every platform. The target itself is not changed.`,
 	return command
 }
 
+// checkKind refuses a flag that would have no effect on this kind of target.
+func checkKind(command *cobra.Command, name string) error {
+	switch given, scheme := command.Flags().Changed, local.Scheme(name); {
+	case given("block-size") && scheme != local.FileScheme:
+		return misusef("--block-size is only for a file: target")
+	case given("file-tolerance") && scheme != "":
+		return misusef("--file-tolerance is only for images; --tolerance counts the changes of %s", name)
+	case given("base") && scheme != "":
+		return misusef("--base is only for images")
+	}
+	return nil
+}
+
+// checkBlockSize also keeps a chunk small enough to hold in memory.
+func checkBlockSize(blockSize int, fileSize int64) error {
+	const largest = 64 << 20
+	if least := max(1, (fileSize+cff.MaxColumns-1)/cff.MaxColumns); int64(blockSize) < least || blockSize > largest {
+		return misusef("--block-size must be from %d to %d for this file", least, largest)
+	}
+	return nil
+}
+
 func (f *signFlags) sign(ctx context.Context, a *app, name string) (result signature.Result, err error) {
 	if err := f.parse(); err != nil {
 		return result, misuse(err)
@@ -66,11 +99,20 @@ func (f *signFlags) sign(ctx context.Context, a *app, name string) (result signa
 	if err != nil {
 		return result, err
 	}
+	file, isFile := target.Repository.(*local.File)
+	if isFile {
+		if err := checkBlockSize(f.options.BlockSize, file.Content().Size()); err != nil {
+			return result, err
+		}
+	}
 	signer, err := f.signer.load(ctx, a)
 	if err != nil {
 		return result, err
 	}
 	a.showProgress("signing")
+	if isFile {
+		return signature.SignFile(ctx, file, signer, f.options)
+	}
 	if f.base != "" {
 		if f.options.Base, err = a.openSource(ctx, f.base); err != nil {
 			return result, fmt.Errorf("reading the base: %w", err)

@@ -2,11 +2,13 @@ package cli
 
 import (
 	"context"
+	"strings"
 	"sync"
 
 	"github.com/google/go-containerregistry/pkg/authn"
 	"github.com/spf13/pflag"
 
+	"github.com/mtss-oci/mtss-oci/internal/local"
 	"github.com/mtss-oci/mtss-oci/internal/signature"
 	"github.com/mtss-oci/mtss-oci/internal/store"
 )
@@ -27,8 +29,23 @@ func (f *registryFlags) add(flags *pflag.FlagSet) {
 	})
 }
 
-// openTarget opens an image that the user named. It reads nothing from a registry.
+// openTarget opens what the user named. It reads nothing from a registry.
 func (a *app) openTarget(ctx context.Context, name string) (store.Target, error) {
+	if path, isFolder := strings.CutPrefix(name, local.FolderScheme); isFolder {
+		folder, err := local.OpenFolder(ctx, path)
+		if err != nil {
+			return store.Target{}, err
+		}
+		return folder.Target(), nil
+	}
+	if path, isFile := strings.CutPrefix(name, local.FileScheme); isFile {
+		file, err := local.OpenFile(ctx, path)
+		if err != nil {
+			return store.Target{}, err
+		}
+		a.files = append(a.files, file)
+		return file.Target(), nil
+	}
 	client, err := a.registry.client()
 	if err != nil {
 		return store.Target{}, err
@@ -47,6 +64,9 @@ func (a *app) openRepository(ctx context.Context, name string) (store.Repository
 
 // openSource opens a target and fetches its manifest.
 func (a *app) openSource(ctx context.Context, name string) (*signature.Source, error) {
+	if err := checkNotFile(name); err != nil {
+		return nil, err
+	}
 	target, err := a.openTarget(ctx, name)
 	if err != nil {
 		return nil, err
@@ -54,8 +74,18 @@ func (a *app) openSource(ctx context.Context, name string) (*signature.Source, e
 	return signature.Resolve(ctx, target.Repository, target.Reference)
 }
 
+func checkNotFile(name string) error {
+	if local.Scheme(name) == local.FileScheme {
+		return misusef("%s is a single file, not an image; copy it with its .mtss file, or put it in a folder and use dir:", name)
+	}
+	return nil
+}
+
 // createDestination opens a target for writing. The caller commits and closes it.
 func (a *app) createDestination(ctx context.Context, name string) (*store.Destination, error) {
+	if local.Scheme(name) != "" {
+		return nil, misusef("an image cannot be written to %s; name a registry reference, oci:DIR or docker-archive:FILE", name)
+	}
 	client, err := a.registry.client()
 	if err != nil {
 		return nil, err

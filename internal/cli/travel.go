@@ -2,7 +2,6 @@ package cli
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -25,6 +24,9 @@ layers nor names SIGNED as its base, or is in another repository.`,
 		Args:    arguments("a SIGNED target", "a DERIVED one"),
 		RunE: func(command *cobra.Command, args []string) error {
 			ctx := command.Context()
+			if err := checkNotFile(args[0]); err != nil {
+				return err
+			}
 			a.showProgress("attaching")
 			derived, err := a.openSource(ctx, args[1])
 			if err != nil {
@@ -55,17 +57,9 @@ func (a *app) signaturesOf(ctx context.Context, name string) (digest.Digest, []s
 	if err != nil {
 		return "", nil, err
 	}
-	source, err := signature.Resolve(ctx, target.Repository, target.Reference)
-	if id := digest.Digest(target.Reference); errors.Is(err, store.ErrNotFound) && id.Validate() == nil {
-		source.Root, err = store.Manifest{}, nil
-		source.Root.Digest = id
-	}
-	if err != nil {
-		return "", nil, err
-	}
-	signatures, notes, err := signature.Gather(ctx, source)
+	id, signatures, notes, err := signature.GatherAt(ctx, target)
 	a.tellNotes(notes)
-	return source.Root.Digest, signatures, err
+	return id, signatures, err
 }
 
 func copyCommand(a *app) *cobra.Command {
@@ -74,9 +68,12 @@ func copyCommand(a *app) *cobra.Command {
 		Short: "Copy an image with its signatures",
 		Long: `Copy an image or index, and every signature that a verifier could find for it,
 between registries, OCI layouts and Docker archives. The digest stays the same.
-The destination's tag is set last, so it never names an image without them.`,
+The destination's tag is set last, so it never names an image without them.
+
+A dir: SOURCE becomes an image of one layer, which a Pod can mount as a volume.`,
 		Example: `  mtss-oci copy registry.example.com/vendor/app:1.0 oci:transfer:app
-  mtss-oci copy oci:transfer:app mirror.example.com/vendor/app:1.0`,
+  mtss-oci copy oci:transfer:app mirror.example.com/vendor/app:1.0
+  mtss-oci copy dir:config registry.example.com/site/config:1`,
 		Args: arguments("a SOURCE", "a DESTINATION"),
 		RunE: func(command *cobra.Command, args []string) error {
 			ctx := command.Context()

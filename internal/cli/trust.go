@@ -5,11 +5,13 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/local"
 	"github.com/mtss-oci/mtss-oci/internal/policyfile"
 	"github.com/mtss-oci/mtss-oci/internal/store"
 	"github.com/mtss-oci/mtss-oci/internal/verify"
@@ -72,6 +74,11 @@ func (f *trustFlags) verifiers(ctx context.Context) (signers []trusted, err erro
 // change, and the resolver for those signers. Their PublicKey fields hold no key.
 func (f *trustFlags) spec(ctx context.Context) (policy.Spec, verify.Resolver, error) {
 	spec := policy.Spec{Images: []string{"**"}, Threshold: f.threshold, SignatureRepositories: f.signatureRepositories, Originals: f.originals}
+	for _, name := range slices.Concat(f.signatureRepositories, f.originals) {
+		if local.Scheme(name) != "" {
+			return spec, nil, misusef("to use the signatures of %s, name it with --signed", name)
+		}
+	}
 	signers, err := f.verifiers(ctx)
 	if err != nil {
 		return spec, nil, err
@@ -158,7 +165,7 @@ func (a *app) filePolicies(ctx context.Context, paths []string, name string, tar
 	}
 	var matching []*verify.Policy
 	for _, p := range all {
-		if target == nil || store.IsLocal(name) || p.Matches(target.Name()) {
+		if target == nil || store.IsLocal(name) || local.Scheme(name) != "" || p.Matches(target.Name()) {
 			matching = append(matching, p.Verify)
 		}
 	}

@@ -41,6 +41,18 @@ type Signature struct {
 	Annotations  map[string]string `json:"annotations,omitempty"`
 	Redactable   bool              `json:"redactable"`
 	Images       []Image           `json:"images,omitempty"`
+	File         *File             `json:"file,omitempty"`
+}
+
+// A File is a signed single file.
+type File struct {
+	Size      int64 `json:"size"`
+	BlockSize int   `json:"blockSize"`
+	Chunks    int   `json:"chunks"`
+	Tolerance int   `json:"tolerance"`
+	Rows      int   `json:"rows"`
+	// ParityBytes is 0 without parity.
+	ParityBytes int64 `json:"parityBytes,omitempty"`
 }
 
 // An Image is one signed platform.
@@ -54,6 +66,7 @@ type Image struct {
 	Rows       int             `json:"rows"`
 	// FileTolerance is 0 if changes name layers.
 	FileTolerance int `json:"fileTolerance"`
+	Parity        int `json:"parity,omitempty"`
 }
 
 // Inspect describes signatures, and tries each of the named verifiers on them.
@@ -72,17 +85,23 @@ func Inspect(id digest.Digest, stored []signature.Stored, verifiers map[string]k
 }
 
 func describe(s signature.Stored) Signature {
-	claims, record := s.Statement.Claims, s.Statement.Image
+	claims := s.Statement.Claims
 	described := Signature{
-		ID: s.Statement.ID, Algorithm: s.Envelope.Algorithm(), SignedDigest: record.Digest(), Redactable: record.Redactable(),
+		ID: s.Statement.ID, Algorithm: s.Envelope.Algorithm(), SignedDigest: s.Statement.Digest(), Redactable: s.Statement.Redactable(),
 		Created: claims.CreatedAt(), Expires: claims.ExpiresAt(), Repository: claims.Repository, Allow: claims.Allow, Annotations: claims.Annotations,
 	}
-	for _, original := range record.Originals() {
+	if record := s.Statement.File; record != nil {
+		table := record.Table()
+		parity, _ := record.Parity()
+		described.File = &File{table.Size(), table.BlockSize(), table.Len(), table.Tolerance(), table.Family().Rows(), parity.Size}
+		return described
+	}
+	for _, original := range s.Statement.Image.Originals() {
 		summary := original.Summary()
 		described.Images = append(described.Images, Image{
 			Platform: summary.Platform, Digest: original.Digest(),
 			Blocks: append([]string{}, summary.Blocks...), DiffIDs: append([]digest.Digest{}, summary.DiffIDs...),
-			BaseLayers: summary.BaseLayers, Tolerance: summary.Tolerance, Rows: summary.Rows, FileTolerance: summary.FileTolerance,
+			BaseLayers: summary.BaseLayers, Tolerance: summary.Tolerance, Rows: summary.Rows, FileTolerance: summary.FileTolerance, Parity: summary.Parity,
 		})
 	}
 	return described
@@ -136,6 +155,16 @@ func (i *Inspection) facts(s Signature) []fact {
 		}
 		facts = append(facts, fact{"image", fmt.Sprintf("%s: %s, %s; tolerance %d, file tolerance %d",
 			cmp.Or(image.Platform, "no platform"), text.Count(len(image.Blocks), "config block"), layers, image.Tolerance, image.FileTolerance)})
+	}
+	if len(s.Images) > 0 && s.Images[0].Parity > 0 {
+		facts = append(facts, fact{"parity", text.Count(s.Images[0].Parity, "block")})
+	}
+	if f := s.File; f != nil {
+		facts = append(facts, fact{"file", fmt.Sprintf("%s in %s of %s; tolerance %d",
+			text.Bytes(f.Size), text.Count(f.Chunks, "chunk"), text.Count(f.BlockSize, "byte"), f.Tolerance)})
+		if f.ParityBytes > 0 {
+			facts = append(facts, fact{"parity", text.Bytes(f.ParityBytes)})
+		}
 	}
 	return facts
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
 	"github.com/mtss-oci/mtss-oci/pkg/policy"
 )
 
@@ -36,6 +37,10 @@ func (c Claims) ExpiresAt() time.Time {
 type Options struct {
 	Tolerance, FileTolerance int
 	Redactable               bool
+	// Parity is how many blocks of each table can be rebuilt.
+	Parity int
+	// BlockSize is the bytes of each chunk of a single file.
+	BlockSize int
 	// Repository replaces the repository of the signed image in the claims.
 	Repository  string
 	Allow       []string
@@ -47,7 +52,7 @@ type Options struct {
 }
 
 // Defaults returns the options of a plain `mtss-oci sign`.
-func Defaults() Options { return Options{Tolerance: 16, FileTolerance: 16} }
+func Defaults() Options { return Options{Tolerance: 16, FileTolerance: 16, BlockSize: 4096} }
 
 // Check refuses options that could not be signed.
 func (o Options) Check() error {
@@ -62,6 +67,12 @@ func (o Options) claims() (Claims, error) {
 	claims := Claims{Created: o.Created.Unix(), Repository: o.Repository, Allow: o.Allow, Annotations: o.Annotations}
 	if min(o.Tolerance, o.FileTolerance) < 0 || limits.Tolerance.Check(int64(max(o.Tolerance, o.FileTolerance))) != nil {
 		return claims, fmt.Errorf("a tolerance must be from 0 to %d", limits.Tolerance.Max)
+	}
+	if o.Parity < 0 || o.Parity > mtss.MaxParity {
+		return claims, fmt.Errorf("parity must be from 0 to %d", mtss.MaxParity)
+	}
+	if o.Parity > 0 && o.Redactable {
+		return claims, errors.New("parity would rebuild what was redacted; sign with --parity or with --redactable, not both")
 	}
 	if !o.Expires.IsZero() {
 		if claims.Expires = o.Expires.Unix(); claims.Expires <= claims.Created {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/opencontainers/go-digest"
 
+	"github.com/mtss-oci/mtss-oci/internal/chunks"
 	"github.com/mtss-oci/mtss-oci/internal/keys"
 	"github.com/mtss-oci/mtss-oci/internal/limits"
 	"github.com/mtss-oci/mtss-oci/internal/store"
@@ -38,7 +39,9 @@ type body struct {
 // proof = Sign(signingContext || CBOR(statement))
 type statement struct {
 	Claims Claims `cbor:"1,keyasint"`
-	Image  []byte `cbor:"2,keyasint,omitempty"`
+	// Exactly one of Image and File is set. A folder is an image.
+	Image []byte `cbor:"2,keyasint,omitempty"`
+	File  []byte `cbor:"3,keyasint,omitempty"`
 }
 
 // An Envelope is a signature that has been neither authenticated nor read.
@@ -54,7 +57,25 @@ type Statement struct {
 	// ID is the digest of the signed bytes, which redaction does not change.
 	ID     digest.Digest
 	Claims Claims
-	Image  *layers.Record
+	// Exactly one of Image and File is set.
+	Image *layers.Record
+	File  *chunks.Record
+}
+
+// Digest returns the digest that was signed, or "" if redaction has hidden it.
+func (s *Statement) Digest() digest.Digest {
+	if s.File != nil {
+		return s.File.Digest()
+	}
+	return s.Image.Digest()
+}
+
+// Redactable reports whether blocks can be removed without a trace.
+func (s *Statement) Redactable() bool {
+	if s.File != nil {
+		return s.File.Table().Redactable()
+	}
+	return s.Image.Redactable()
 }
 
 // IsNewer reports whether err means that a later release wrote the signature.
@@ -92,13 +113,26 @@ func (e *Envelope) Algorithm() string { return e.body.Proof.Algorithm }
 // Statement parses the statement. It is only a claim until Authenticate succeeds.
 func (e *Envelope) Statement() (*Statement, error) { return e.read() }
 
+// WithDisclosure returns the envelope's bytes with another unsigned part.
+func (e *Envelope) WithDisclosure(disclosure []byte) ([]byte, error) {
+	return body{e.body.Statement, e.body.Proof, disclosure}.marshal()
+}
+
 func (b body) parseStatement() (*Statement, error) {
 	s, err := wire.Unmarshal[statement](b.Statement)
 	if err != nil {
 		return nil, fmt.Errorf("cannot read the signed statement: %w", err)
 	}
 	parsed := &Statement{ID: digest.FromBytes(b.Statement), Claims: s.Claims}
-	if parsed.Image, err = layers.ParseRecord(s.Image, b.Disclosure); err != nil {
+	switch {
+	case (len(s.Image) == 0) == (len(s.File) == 0):
+		err = errors.New("it must be of either an image or a file")
+	case len(s.File) > 0:
+		parsed.File, err = chunks.ParseRecord(s.File, b.Disclosure)
+	default:
+		parsed.Image, err = layers.ParseRecord(s.Image, b.Disclosure)
+	}
+	if err != nil {
 		return nil, fmt.Errorf("cannot read the signed statement: %w", err)
 	}
 	return parsed, nil

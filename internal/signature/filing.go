@@ -28,6 +28,9 @@ func applicationKey(diffIDs []digest.Digest) digest.Digest {
 
 // filingKeys returns the keys of each image of target, which record describes or is attached to.
 func filingKeys(target *layers.Target, record *layers.Record) []digest.Digest {
+	if record == nil {
+		return nil // a file's signature
+	}
 	var keys []digest.Digest
 	for _, image := range imagesOf(target) {
 		keys = append(keys, chainKey(image.DiffIDs()))

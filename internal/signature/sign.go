@@ -8,6 +8,7 @@ import (
 	"github.com/opencontainers/go-digest"
 
 	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/local"
 	"github.com/mtss-oci/mtss-oci/internal/store"
 	"github.com/mtss-oci/mtss-oci/pkg/layers"
 )
@@ -22,11 +23,11 @@ type Result struct {
 	Notes         []string `json:"notes,omitempty"`
 }
 
-// SignImage signs an image, index or artifact and stores the signature beside it.
+// SignImage signs an image, index, artifact or folder and stores the signature beside it.
 func SignImage(ctx context.Context, repository store.Repository, reference string, signer keys.Signer, options Options) (Result, error) {
 	if options.Repository == "" {
-		// A layout or archive has no name that would mean anything to a verifier.
-		if name := repository.Name(); !store.IsLocal(name) {
+		// What is on disk has no name that would mean anything to a verifier.
+		if name := repository.Name(); !store.IsLocal(name) && !isFolder(repository) {
 			options.Repository = name
 		}
 	}
@@ -54,15 +55,23 @@ func SignImage(ctx context.Context, repository store.Repository, reference strin
 	result := resultOf(signed, source.Root.Digest)
 	result.Notes = description.Notes
 	for _, image := range target.Images() {
-		if platform := image.Platform(); platform != "" {
+		if platform := image.Platform(); platform != "" && !isFolder(repository) {
 			result.Platforms = append(result.Platforms, platform)
 		}
 	}
 	return result, publish(ctx, signed, source, target)
 }
 
+func isFolder(repository store.Repository) bool {
+	return local.Scheme(repository.Name()) == local.FolderScheme
+}
+
 func describe(ctx context.Context, source *Source, target *layers.Target, options Options) (*layers.Description, error) {
-	choices := layers.Options{Tolerance: options.Tolerance, FileTolerance: options.FileTolerance, Redactable: options.Redactable}
+	choices := layers.Options{Tolerance: options.Tolerance, FileTolerance: options.FileTolerance, Redactable: options.Redactable, Parity: options.Parity}
+	if isFolder(source.Repository) {
+		// Even with no tolerance, a report should name files.
+		choices.Folder, choices.FileTolerance = true, max(options.Tolerance, 1)
+	}
 	if options.Base != nil {
 		var err error
 		if choices.Base, err = options.Base.Open(ctx); err != nil {

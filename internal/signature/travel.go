@@ -18,13 +18,28 @@ import (
 type Stored struct {
 	Envelope  *Envelope
 	Statement *Statement
-	from      store.Signatures
-	candidate store.Candidate
+	// From holds it as Candidate.
+	From      store.Signatures
+	Candidate store.Candidate
 }
 
-// Signs reports whether the statement is about this index or manifest.
+// Load reads the signature with its attachments.
+func (s Stored) Load(ctx context.Context) (store.Signature, error) {
+	type wrapper interface{ Unwrap() store.Signatures }
+	from := s.From
+	for w, wraps := from.(wrapper); wraps; w, wraps = from.(wrapper) {
+		from = w.Unwrap()
+	}
+	signed, err := store.Load(ctx, from, s.Candidate)
+	if err != nil {
+		return signed, fmt.Errorf("reading signature %s: %w", s.Candidate.Digest, err)
+	}
+	return signed, nil
+}
+
+// Signs reports whether the statement is about this index, manifest or file.
 func (s *Statement) Signs(id digest.Digest) bool {
-	return s.Image.Digest() == id || slices.ContainsFunc(s.Image.Originals(), func(o *layers.Original) bool { return o.Digest() == id })
+	return s.Digest() == id || s.Image != nil && slices.ContainsFunc(s.Image.Originals(), func(o *layers.Original) bool { return o.Digest() == id })
 }
 
 // Gather lists the signatures that a verifier could find for an image: its own,
@@ -42,6 +57,20 @@ func Gather(ctx context.Context, source *Source) (stored []Stored, notes []strin
 		}
 	}
 	return List(ctx, source.Repository, subjects...)
+}
+
+// GatherAt is Gather for a target. One named by digest need not be an image, or exist any more.
+func GatherAt(ctx context.Context, target store.Target) (id digest.Digest, stored []Stored, notes []string, err error) {
+	source, err := Resolve(ctx, target.Repository, target.Reference)
+	if id := digest.Digest(target.Reference); errors.Is(err, store.ErrNotFound) && id.Validate() == nil {
+		source.Root, err = store.Manifest{}, nil
+		source.Root.Digest = id
+	}
+	if err != nil {
+		return "", nil, nil, err
+	}
+	stored, notes, err = Gather(ctx, source)
+	return source.Root.Digest, stored, notes, err
 }
 
 // openIfSupported returns nil for what can be copied but not parsed, such as an
@@ -117,7 +146,7 @@ func readStored(ctx context.Context, from store.Signatures, candidate store.Cand
 	if err != nil {
 		return s, nil, err
 	}
-	s = Stored{from: from, candidate: candidate}
+	s = Stored{From: from, Candidate: candidate}
 	if s.Envelope, unreadable = Parse(data); unreadable == nil {
 		s.Statement, unreadable = s.Envelope.Statement()
 	}
@@ -132,13 +161,22 @@ func Attach(ctx context.Context, signatures []Stored, to *Source) error {
 		return err
 	}
 	for _, s := range signatures {
-		signed, err := store.Load(ctx, s.from, s.candidate)
+		signed, err := s.Load(ctx)
 		if err != nil {
-			return fmt.Errorf("reading signature %s: %w", s.candidate.Digest, err)
+			return err
 		}
 		if err := publish(ctx, signed, to, target); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// Publish is like Attach, for signatures that are in memory.
+func Publish(ctx context.Context, signatures []store.Signature, to *Source) error {
+	target, err := openIfSupported(ctx, to)
+	for n := 0; n < len(signatures) && err == nil; n++ {
+		err = publish(ctx, signatures[n], to, target)
+	}
+	return err
 }

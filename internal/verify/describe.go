@@ -32,7 +32,7 @@ func (r *run) describe(outcomes ...outcome) *Report {
 			report.Status = Equivalent
 		}
 	}
-	report.SignedDigest = o.signedDigest
+	report.SignedDigest, report.Evidence = o.signedDigest, []Evidence{evidenceOf(outcomes)}
 	for _, o := range outcomes {
 		if name := r.policy.signers[o.signers[0]].name; !slices.Contains(report.Signers, name) {
 			report.Signers = append(report.Signers, name)
@@ -75,7 +75,7 @@ func merge(o *opened, reports []*Report) *Report {
 			merged.Allowed, merged.Reason, merged.SignedDigest = false, platform+": "+report.Reason, report.SignedDigest
 		}
 		merged.SignedDigest = cmp.Or(merged.SignedDigest, report.SignedDigest)
-		merged.Signers = append(merged.Signers, report.Signers...)
+		merged.Signers, merged.Evidence = append(merged.Signers, report.Signers...), append(merged.Evidence, report.evidence())
 		for _, change := range report.Changes {
 			change.Platform = platform
 			merged.Changes = append(merged.Changes, change)

@@ -21,12 +21,13 @@ type endorsement struct {
 	signers []int
 }
 
-// endorsed keeps the signatures that are authentic for one of the signers, and readable.
+// endorsed keeps the signatures that are authentic for one of the signers,
+// readable, and of the target's kind.
 func (r *run) endorsed(ctx context.Context, found []*filed, signers []signer) (endorsements []endorsement) {
 	for _, f := range found {
 		if e := r.authenticate(ctx, f, signers); len(e.signers) > 0 {
 			var err error
-			if e.statement, err = f.envelope.Statement(); err == nil {
+			if e.statement, err = f.envelope.Statement(); err == nil && (e.statement.File != nil) == (r.image.File != nil) {
 				endorsements = append(endorsements, e)
 			}
 		}
@@ -64,7 +65,7 @@ func (e endorsement) claims(originals ...*layers.Original) policy.Claims {
 	if seen := e.identity.Time; !seen.IsZero() && seen.Before(claims.Created) {
 		claims.Created = seen
 	}
-	claims.Digests = append(claims.Digests, e.statement.Image.Digest().String())
+	claims.Digests = append(claims.Digests, e.statement.Digest().String())
 	for _, original := range originals {
 		claims.Digests = append(claims.Digests, original.Digest().String())
 	}

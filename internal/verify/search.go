@@ -30,6 +30,8 @@ const (
 type filed struct {
 	envelope *signature.Envelope
 	holders  []store.Repository
+	// candidate is how the first holder knows it.
+	candidate store.Candidate
 }
 
 // A search gathers the signatures that may be an image's.
@@ -171,7 +173,7 @@ func (s *search) load(ctx context.Context, r *run, leads []lead) error {
 			case got.unreadable != nil:
 				s.skip(got.unreadable)
 			default:
-				s.keep(got.envelope, batch[n].place)
+				s.keep(got.envelope, batch[n].place, batch[n].Candidate)
 			}
 		}
 	}
@@ -201,12 +203,12 @@ func envelopeFact(l lead) cache.Fact[loaded] {
 }
 
 // keep never changes a filed signature in place, since clones share them.
-func (s *search) keep(envelope *signature.Envelope, place store.Repository) {
+func (s *search) keep(envelope *signature.Envelope, place store.Repository, candidate store.Candidate) {
 	n := slices.IndexFunc(s.found, func(f *filed) bool { return f.envelope.ID == envelope.ID })
 	switch {
 	case n < 0:
-		s.found = append(s.found, &filed{envelope, []store.Repository{place}})
+		s.found = append(s.found, &filed{envelope, []store.Repository{place}, candidate})
 	case !slices.ContainsFunc(s.found[n].holders, func(holder store.Repository) bool { return holder.Scope() == place.Scope() }):
-		s.found[n] = &filed{envelope, append(slices.Clone(s.found[n].holders), place)}
+		s.found[n] = &filed{envelope, append(slices.Clone(s.found[n].holders), place), s.found[n].candidate}
 	}
 }

@@ -3,6 +3,7 @@ package verify
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -10,6 +11,7 @@ import (
 
 	"github.com/mtss-oci/mtss-oci/internal/text"
 	"github.com/mtss-oci/mtss-oci/pkg/layers"
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
 	"github.com/mtss-oci/mtss-oci/pkg/policy"
 )
 
@@ -24,6 +26,8 @@ type outcome struct {
 	refusal *Report
 	diff    *layers.Diff
 	verdict policy.Verdict
+	// location is set for a file.
+	location mtss.Location
 }
 
 func (o *outcome) take(c compared, decide func([]layers.Change) policy.Verdict) {
@@ -151,8 +155,10 @@ func (r *run) denyUnsigned(ctx context.Context, s *search) *Report {
 	authentic := false
 	for _, f := range s.found {
 		if len(r.authenticate(ctx, f, r.policy.signers).signers) > 0 {
-			if _, err := f.envelope.Statement(); err != nil {
+			if statement, err := f.envelope.Statement(); err != nil {
 				s.skip(err)
+			} else if (statement.File != nil) != (r.image.File != nil) {
+				s.skip(errors.New("a file's signature is none of an image or folder, nor the reverse"))
 			} else {
 				authentic = true
 			}

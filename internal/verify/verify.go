@@ -7,6 +7,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"io"
 	"slices"
 	"time"
 
@@ -62,10 +63,15 @@ type Image struct {
 	OpenLocal func(ctx context.Context, target string) (store.Target, error)
 	// Signed, if set, is the only original that the image is compared with.
 	Signed *store.Target
+	// File is set if the target is a single file. Digest is then that of its content.
+	File *io.SectionReader
 }
 
 // Verify says whether the policy admits the image. An error means that it could not be checked.
 func (v *Verifier) Verify(ctx context.Context, image Image, p *Policy) (*Report, error) {
+	if image.File != nil {
+		return (&run{Verifier: v, image: image, policy: p, now: v.now(), thorough: true}).verifyFile(ctx)
+	}
 	quick := &run{Verifier: v, image: image, policy: p, now: v.now()}
 	report, err := quick.verify(ctx)
 	if err == nil && report.Allowed || errors.Is(err, ErrPending) {

@@ -102,6 +102,9 @@ func (c *comparison) run(ctx context.Context) (*Diff, error) {
 		return nil, err
 	}
 	c.diff.Changes = append(c.diff.Changes, content...)
+	if c.diff.Exceeded && c.original.folder {
+		c.diff.Intact = c.intactFiles()
+	}
 	// A copy, so that keeping the result does not keep the listings.
 	return new(c.diff), nil
 }

@@ -28,6 +28,9 @@ type Options struct {
 	Folder bool
 	// Redactable lets anyone remove files, variables and labels without a trace.
 	Redactable bool
+	// Parity is how many config blocks, and how many files of each layer, can be
+	// rebuilt by [Target.Restore]. It cannot go with Redactable.
+	Parity int
 	// Base is the image that the target was built on, if it may be swapped for another.
 	Base *Target
 }
@@ -51,6 +54,9 @@ func Describe(ctx context.Context, source Source, target *Target, options Option
 			return nil, fmt.Errorf("a tolerance must be from 0 to %d", limits.Tolerance.Max)
 		}
 	}
+	if options.Parity < 0 || options.Parity > mtss.MaxParity || options.Parity > 0 && options.Redactable {
+		return nil, fmt.Errorf("parity must be from 0 to %d, and 0 for a redactable record", mtss.MaxParity)
+	}
 	d := &describer{Options: options, source: source}
 	signed, shown := record{Folder: options.Folder}, disclosure{}
 	var err error
@@ -72,8 +78,9 @@ func Describe(ctx context.Context, source Source, target *Target, options Option
 
 type describer struct {
 	Options
-	source Source
-	result Description
+	source      Source
+	result      Description
+	parityBytes int64
 }
 
 func (d *describer) describe(ctx context.Context, image *Image) (o *Original, err error) {
@@ -111,10 +118,16 @@ func (d *describer) describe(ctx context.Context, image *Image) (o *Original, er
 		}
 		fixed, blocks = append(fixed, len(blocks)), append(blocks, mtss.Block{Name: layerBlock(n), Sum: sum})
 	}
-	if signed.Table, o.disclosed.Openings, err = d.newTable(blocks, d.Tolerance, fixed); err != nil || !d.resolvesFiles(image) {
-		return o, err
+	if signed.Table, o.disclosed.Openings, err = d.newTable(blocks, d.Tolerance, fixed); err == nil && d.Parity > 0 {
+		err = d.describeParity(image, signed)
 	}
-	return o, d.describeFiles(ctx, image, o)
+	if err == nil && d.resolvesFiles(image) {
+		return o, d.describeFiles(ctx, image, o)
+	}
+	if d.Parity > 0 {
+		d.result.Notes = append(d.result.Notes, "parity covers only the config blocks, because the layers are not signed as files")
+	}
+	return o, err
 }
 
 func layerBlock(n int) string { return "layer:" + strconv.Itoa(n) }
@@ -196,6 +209,8 @@ func (d *describer) describeFiles(ctx context.Context, image *Image, o *Original
 	if d.Redactable {
 		packed, err = wire.Marshal(openings)
 		o.disclosed.Files = d.attach(packed)
+	} else if d.Parity > 0 {
+		err = d.describeFileParity(ctx, image, stack, files, o.signed.Parity)
 	}
 	return errors.Join(err, limits.AttachedBytes.Check(int64(len(packed))))
 }

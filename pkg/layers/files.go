@@ -15,7 +15,7 @@ func (c *comparison) compareFiles() ([]Change, error) {
 	if err != nil {
 		return nil, err
 	}
-	walk := &treeDiff{}
+	walk := &treeDiff{folder: c.original.folder}
 	if walk.compare("/", before.root, after.root); walk.err != nil {
 		return nil, walk.err
 	}

@@ -36,6 +36,7 @@ type imageRecord struct {
 	Listings      *attachment             `cbor:"9,keyasint,omitempty"`
 	BaseLayers    int                     `cbor:"10,keyasint,omitempty"`
 	FileTolerance int                     `cbor:"11,keyasint,omitempty"`
+	Parity        *parityRecord           `cbor:"12,keyasint,omitempty"`
 }
 
 type layerIdentity struct {
@@ -123,7 +124,7 @@ func (o *Original) open(redactable bool) (err error) {
 	}
 	layers := o.signed.Layers
 	if o.table.Len() != len(o.signed.Blocks)+len(layers) || o.table.Redactable() != redactable ||
-		o.signed.BaseLayers < 0 || o.signed.BaseLayers > len(layers) {
+		redactable && o.signed.Parity != nil || o.signed.BaseLayers < 0 || o.signed.BaseLayers > len(layers) {
 		return errors.New("the record contradicts itself")
 	}
 	shown := make([]*opening[layerIdentity], len(layers))
@@ -138,7 +139,7 @@ func (o *Original) open(redactable bool) (err error) {
 	for n := range layers {
 		err = errors.Join(err, layers[n].open(shown[n]))
 	}
-	for _, blob := range []*attachment{o.signed.Listings, o.disclosed.Files} {
+	for _, blob := range append(o.signed.Parity.attachments(), o.signed.Listings, o.disclosed.Files) {
 		if blob == nil {
 			continue
 		}
@@ -217,6 +218,8 @@ type Summary struct {
 	Rows       int
 	// FileTolerance is 0 if changes name layers and not files.
 	FileTolerance int
+	// Parity is how many blocks of each table can be rebuilt.
+	Parity int
 }
 
 // Summary says what was signed.
@@ -224,6 +227,9 @@ func (o *Original) Summary() Summary {
 	summary := Summary{
 		Platform: o.signed.Platform.String(), Blocks: slices.Clone(o.signed.Blocks), BaseLayers: o.signed.BaseLayers,
 		Tolerance: o.table.Tolerance(), Rows: o.table.Family().Rows(), FileTolerance: o.signed.FileTolerance,
+	}
+	if o.signed.Parity != nil {
+		summary.Parity = o.signed.Parity.Count
 	}
 	for _, layer := range o.signed.Layers {
 		summary.DiffIDs = append(summary.DiffIDs, layer.get().DiffID)

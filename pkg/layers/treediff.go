@@ -13,6 +13,8 @@ type treeDiff struct {
 	stubs []string
 	text  int64
 	err   error
+	// folder is set where no runtime mounts over the stubs.
+	folder bool
 }
 
 type difference struct {
@@ -32,7 +34,7 @@ const (
 
 // compare walks both subtrees at a path. Either node may be nil.
 func (w *treeDiff) compare(at string, before, after *node) {
-	if before == nil && isMountStub(at, after) {
+	if before == nil && !w.folder && isMountStub(at, after) {
 		w.stubs = append(w.stubs, at)
 		slices.Sort(w.stubs)
 		return

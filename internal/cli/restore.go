@@ -1,0 +1,79 @@
+package cli
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"github.com/mtss-oci/mtss-oci/internal/local"
+	"github.com/mtss-oci/mtss-oci/internal/recovery"
+	"github.com/mtss-oci/mtss-oci/internal/verify"
+)
+
+type restoreFlags struct {
+	trust      trustFlags
+	to, signed string
+	donors     []string
+}
+
+func restoreCommand(a *app) *cobra.Command {
+	var f restoreFlags
+	command := &cobra.Command{
+		Use:   "restore (--key KEY | --issuer URL) TARGET --to DESTINATION",
+		Short: "Write a changed image, folder or file as it was signed",
+		Long: `Give back the signed content from what is at hand: signed layers that are still
+there, copies given with --from, parity from "sign --parity", and a search for
+blocks of a few bytes. The result is verified before it is written, with its
+signature, to a new DESTINATION of the target's kind. The target is not changed.
+
+The exit status is 1, and nothing is written, if any block cannot be restored.`,
+		Example: `  mtss-oci restore --key mtss.pub registry.example.com/vendor/app:site --to registry.example.com/vendor/app:clean
+  mtss-oci restore --key mtss.pub dir:config --from dir:backup --to dir:config.restored
+  mtss-oci restore --key mtss.pub file:model.bin --to file:model.restored.bin`,
+		Args: arguments("a TARGET"),
+	}
+	f.trust.add(command)
+	flags := command.Flags()
+	addDestination(command, &f.to)
+	flags.StringArrayVar(&f.donors, "from", nil, "also take blocks from this `DONOR`, another copy that need not be signed or intact")
+	flags.StringVar(&f.signed, "signed", "", "restore to this signed `TARGET` and no other")
+	output := addOutput(command)
+	command.MarkFlagsOneRequired("key", "issuer")
+	command.RunE = func(command *cobra.Command, args []string) error {
+		result, err := f.restore(command.Context(), a, args[0])
+		return a.printRecovery(output, "restored "+args[0]+" to "+f.to, result, err)
+	}
+	return command
+}
+
+func (f *restoreFlags) restore(ctx context.Context, a *app, name string) (result recovery.Result, err error) {
+	r := recovery.Restoration{Verifier: verify.New(verify.Options{CacheBytes: cacheBytes})}
+	if r.Policy, err = f.trust.policy(ctx, recovery.KeepRedactions()); err != nil {
+		return result, err
+	}
+	a.showProgress("restoring")
+	target, err := a.openTarget(ctx, name)
+	if err != nil {
+		return result, err
+	}
+	if r.Target, err = a.image(ctx, r.Verifier, target, f.signed); err != nil {
+		return result, err
+	}
+	inputs := []string{name}
+	for _, donor := range f.donors {
+		if (local.Scheme(donor) == local.FileScheme) != (local.Scheme(name) == local.FileScheme) {
+			return result, misusef("--from %s: a file's donors are written file:PATH, and no others are", donor)
+		}
+		opened, err := a.openTarget(ctx, donor)
+		if err != nil {
+			return result, fmt.Errorf("--from: %w", err)
+		}
+		r.Donors, inputs = append(r.Donors, opened), append(inputs, donor)
+	}
+	if r.To, err = a.createOutput(ctx, f.to, append(inputs, f.signed)); err != nil {
+		return result, err
+	}
+	defer r.To.Close()
+	return r.Run(ctx)
+}

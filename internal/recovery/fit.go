@@ -1,0 +1,99 @@
+package recovery
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/mtss-oci/mtss-oci/internal/signature"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/text"
+	"github.com/mtss-oci/mtss-oci/pkg/layers"
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+)
+
+// A fit is how a target differs from a signature. Redacting takes no key, so
+// this is all that tells the target's signatures from those of its ancestors.
+type fit struct {
+	signature.Stored
+	// changes leaves out redactions.
+	changes  []layers.Change
+	exceeded bool
+	// hidden counts the digests that redaction has erased.
+	hidden int
+}
+
+func (f *fit) add(diff *layers.Diff) {
+	f.exceeded = f.exceeded || diff.Exceeded
+	for _, change := range diff.Changes {
+		if change.Operation != layers.Redact {
+			f.changes = append(f.changes, change)
+		}
+	}
+}
+
+// closest returns the redactable signatures from which the target differs least.
+// compare returns nil for a signature of another kind of target.
+func closest(ctx context.Context, stored []signature.Stored, compare func(signature.Stored) (*fit, error)) (fits []*fit, notes []string, err error) {
+	var failure error
+	exceeded := false
+	for _, s := range stored {
+		switch f, err := compare(s); {
+		case err != nil:
+			failure = cmp.Or(failure, err)
+		case f != nil && f.exceeded:
+			exceeded = true
+		case f != nil:
+			f.Stored, fits = s, append(fits, f)
+		}
+	}
+	// The signature that could not be compared may be the closest one.
+	if failure != nil && (len(fits) == 0 || ctx.Err() != nil || !errors.Is(failure, layers.ErrUnsupported) && !signature.IsJunk(failure)) {
+		return nil, nil, failure
+	}
+	switch {
+	case len(fits) == 0 && exceeded:
+		return nil, nil, refusef("the target has changed past its signature's tolerance; restore it first")
+	case len(fits) == 0:
+		return nil, nil, refusef("the target has no signature; sign it with --redactable first")
+	}
+	slices.SortStableFunc(fits, func(a, b *fit) int { return cmp.Or(len(a.changes)-len(b.changes), b.hidden-a.hidden) })
+	var kept []*fit
+	for _, f := range fits {
+		// An earlier form of a kept signature would undo an earlier redaction.
+		again := slices.ContainsFunc(kept, func(k *fit) bool { return k.Statement.ID == f.Statement.ID })
+		if len(f.changes) == len(fits[0].changes) && f.Statement.Redactable() && !again {
+			kept = append(kept, f)
+		}
+	}
+	if len(kept) == 0 {
+		return nil, nil, refusef("%w: the signature is not redactable; the signer must sign with --redactable", layers.ErrTrace)
+	}
+	if others := len(stored) - len(kept); others > 0 {
+		notes = append(notes, fmt.Sprintf("left out %s: not redactable, or not of this content", text.Count(others, "other signature")))
+	}
+	return kept, notes, nil
+}
+
+// checkOnlyRedacted refuses a result that has a new change besides its redactions.
+func (f *fit) checkOnlyRedacted(after *fit) error {
+	if after.exceeded {
+		return fmt.Errorf("%w, counting earlier changes and redactions", mtss.ErrExceeded)
+	}
+	for _, change := range after.changes {
+		if !slices.ContainsFunc(f.changes, func(old layers.Change) bool { return old.Block == change.Block }) {
+			return refusef("the redacted copy would not verify, because %s would change too", change.Block)
+		}
+	}
+	return nil
+}
+
+func statementOf(signed store.Signature) (*signature.Statement, error) {
+	envelope, err := signature.Parse(signed.Envelope)
+	if err != nil {
+		return nil, err
+	}
+	return envelope.Statement()
+}

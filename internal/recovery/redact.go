@@ -1,0 +1,201 @@
+package recovery
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"sync"
+
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/signature"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/pkg/layers"
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+	"github.com/mtss-oci/mtss-oci/pkg/policy"
+)
+
+// RedactImage writes an image or folder without the blocks that the patterns name,
+// and with only those signatures from which every trace of them was erased.
+func RedactImage(ctx context.Context, source *signature.Source, patterns []string, to Output) (Result, error) {
+	w, err := newWorkspace(ctx, source.Repository)
+	if err != nil {
+		return Result{}, err
+	}
+	defer w.close()
+	r := &redaction{workspace: w, patterns: patterns, matches: map[string][]string{}}
+	result, err := r.run(ctx, source, to)
+	return result, explain(err)
+}
+
+// explain marks the errors that are refusals.
+func explain(err error) error {
+	switch {
+	case errors.Is(err, mtss.ErrExceeded):
+		return refusef("cannot redact so much: %w; the signer can sign again with a higher tolerance", err)
+	case errors.Is(err, layers.ErrTrace), errors.Is(err, layers.ErrUnsupported):
+		return &RefusedError{err}
+	}
+	return err
+}
+
+type redaction struct {
+	*workspace
+	patterns []string
+	// matches holds the patterns that name each block that was asked about.
+	matches map[string][]string
+	// read keeps each layer that a comparison needed, for the next signature.
+	read sync.Map
+}
+
+func (r *redaction) names(block string) bool {
+	matching, known := r.matches[block]
+	if !known {
+		matching = slices.DeleteFunc(slices.Clone(r.patterns), func(pattern string) bool { return !policy.MatchBlock(pattern, block) })
+		r.matches[block] = matching
+	}
+	return len(matching) > 0
+}
+
+func (r *redaction) run(ctx context.Context, source *signature.Source, to Output) (Result, error) {
+	stored, notes, err := signature.Gather(ctx, source)
+	if err != nil {
+		return Result{}, err
+	}
+	target, err := (&signature.Source{Repository: r.workspace, Root: source.Root}).Open(ctx)
+	if err != nil {
+		return Result{}, err
+	}
+	fits, dropped, err := closest(ctx, stored, func(s signature.Stored) (*fit, error) {
+		if s.Statement.Image == nil {
+			return nil, nil
+		}
+		return r.compare(ctx, target, s.Statement.Image, s.From.Attachment)
+	})
+	if err != nil {
+		return Result{}, err
+	}
+	signatures := make([]store.Signature, len(fits))
+	for n, f := range fits {
+		if signatures[n], err = r.erase(ctx, f.Stored); err != nil {
+			return Result{}, err
+		}
+	}
+	removed := map[string]bool{}
+	rewritten, err := target.Without(ctx, func(block string) bool {
+		if r.names(block) {
+			removed[block] = true
+		}
+		return removed[block]
+	}, r.parts())
+	if err != nil {
+		return Result{}, err
+	}
+	blocks := slices.Sorted(maps.Keys(removed))
+	for _, pattern := range r.patterns {
+		if !slices.ContainsFunc(blocks, func(block string) bool { return slices.Contains(r.matches[block], pattern) }) {
+			return Result{}, fmt.Errorf("%w: no regular file, variable or label matches %q; for a folder's files, end the pattern with /**", ErrNoMatch, pattern)
+		}
+	}
+	result, err := r.deliver(ctx, rewritten.Root, signatures, to, func(ctx context.Context, staged *signature.Source) error {
+		return r.accept(ctx, staged, fits, signatures)
+	})
+	result.Redacted, result.Notes, result.Warnings = blocks, append(notes, dropped...), rewritten.Notes
+	if err == nil && to.Image != nil && holdsOriginal(ctx, to.Image.Repository, source, fits) {
+		result.Warnings = append(result.Warnings, fmt.Sprintf("%s still holds the original or its signature, from which the content can be read or a guess confirmed; share the copy from another repository", to.Image.Repository.Name()))
+	}
+	return result, err
+}
+
+func holdsOriginal(ctx context.Context, repository store.Repository, source *signature.Source, fits []*fit) bool {
+	for _, id := range []string{source.Root.Digest.String(), fits[0].Statement.Digest().String()} {
+		if id == "" {
+			continue
+		}
+		if _, err := repository.Manifest(ctx, id); err == nil {
+			return true
+		}
+	}
+	left, _ := repository.Candidates(ctx, source.Root.Digest, false)
+	return len(left) > 0 && !strings.HasPrefix(repository.Name(), "docker-archive:")
+}
+
+// erase returns a signature that says nothing about the blocks to redact.
+func (r *redaction) erase(ctx context.Context, s signature.Stored) (store.Signature, error) {
+	namesFiles := slices.ContainsFunc(r.patterns, func(pattern string) bool { return strings.HasPrefix(pattern, "file:") })
+	for _, original := range s.Statement.Image.Originals() {
+		if summary := original.Summary(); namesFiles && summary.FileTolerance == 0 {
+			return store.Signature{}, fmt.Errorf("%w: the image for %q was signed by layers, not by files", layers.ErrTrace, summary.Platform)
+		}
+	}
+	loaded, err := s.Load(ctx)
+	if err != nil {
+		return loaded, err
+	}
+	erased, err := s.Statement.Image.Redact(ctx, r.names, layers.Sources{Attachment: attachmentsOf(loaded)})
+	if err != nil {
+		return loaded, err
+	}
+	envelope, err := s.Envelope.WithDisclosure(erased.Disclosure)
+	return store.Signature{Envelope: envelope, Attachments: erased.Attachments, Hint: loaded.Hint}, err
+}
+
+// compare returns how a target differs from a record.
+func (r *redaction) compare(ctx context.Context, target *layers.Target, record *layers.Record, attachment func(context.Context, ocispec.Descriptor) ([]byte, error)) (*fit, error) {
+	f := &fit{}
+	for _, image := range target.Images() {
+		diff, err := record.Closest(image).Compare(ctx, image, layers.Sources{Layer: r.readLayer, Attachment: attachment})
+		if err != nil {
+			return nil, err
+		}
+		f.add(diff)
+	}
+	if record.Digest() == "" {
+		f.hidden++
+	}
+	for _, original := range record.Originals() {
+		for _, diffID := range original.Summary().DiffIDs {
+			if diffID == "" {
+				f.hidden++
+			}
+		}
+	}
+	return f, nil
+}
+
+func (r *redaction) readLayer(ctx context.Context, blob ocispec.Descriptor) (*layers.Layer, error) {
+	if layer, known := r.read.Load(blob.Digest); known {
+		return layer.(*layers.Layer), nil
+	}
+	layer, err := layers.ReadLayer(ctx, r.parts(), blob)
+	if err == nil {
+		r.read.Store(blob.Digest, layer)
+	}
+	return layer, err
+}
+
+// accept compares the result with each erased signature, as a verifier will.
+func (r *redaction) accept(ctx context.Context, staged *signature.Source, fits []*fit, signatures []store.Signature) error {
+	r.sources = append(r.sources, staged.Repository)
+	target, err := staged.Open(ctx)
+	if err != nil {
+		return err
+	}
+	for n, signed := range signatures {
+		statement, err := statementOf(signed)
+		if err != nil {
+			return err
+		}
+		after, err := r.compare(ctx, target, statement.Image, attachmentsOf(signed))
+		if err != nil {
+			return fmt.Errorf("the redacted copy would not verify: %w", err)
+		}
+		if err := fits[n].checkOnlyRedacted(after); err != nil {
+			return err
+		}
+	}
+	return nil
+}

@@ -1,0 +1,122 @@
+package recovery
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"slices"
+	"strconv"
+	"strings"
+
+	"github.com/mtss-oci/mtss-oci/internal/chunks"
+	"github.com/mtss-oci/mtss-oci/internal/local"
+	"github.com/mtss-oci/mtss-oci/internal/signature"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/text"
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+	"github.com/mtss-oci/mtss-oci/pkg/policy"
+)
+
+// RedactFile writes a file with zeros in place of the chunks that the patterns name.
+func RedactFile(ctx context.Context, file *local.File, patterns []string, to *local.Draft) (Result, error) {
+	result, err := redactFile(ctx, file, patterns, to)
+	return result, explain(err)
+}
+
+func redactFile(ctx context.Context, file *local.File, patterns []string, to *local.Draft) (result Result, err error) {
+	stored, notes, err := signature.List(ctx, file, file.Digest())
+	if err != nil {
+		return result, err
+	}
+	fits, dropped, err := closest(ctx, stored, func(s signature.Stored) (*fit, error) { return compareFile(ctx, file, s.Statement.File) })
+	if err != nil {
+		return result, err
+	}
+	table := fits[0].Statement.File.Table()
+	if slices.ContainsFunc(fits, func(f *fit) bool { return f.Statement.File.Table().BlockSize() != table.BlockSize() }) {
+		return result, refusef("the file's signatures have different block sizes, so a chunk's number is ambiguous; keep those of one size")
+	}
+	gone, err := matchChunks(patterns, table)
+	if err != nil {
+		return result, err
+	}
+	signatures, content := make([]store.Signature, len(fits)), file.Content()
+	for n, f := range fits {
+		var disclosure []byte
+		if disclosure, content, err = f.Statement.File.Redact(content, gone); err != nil {
+			return result, err
+		}
+		if signatures[n].Envelope, err = f.Envelope.WithDisclosure(disclosure); err != nil {
+			return result, err
+		}
+	}
+	if err := to.WriteFile(func(w *os.File) error { return chunks.Copy(ctx, w, content) }); err != nil {
+		return result, err
+	}
+	for _, chunk := range gone {
+		result.Redacted = append(result.Redacted, "chunk:"+strconv.Itoa(chunk))
+	}
+	result.Signatures, result.Notes = len(signatures), append(notes, dropped...)
+	result.Digest, err = deliverFile(ctx, to, signatures, func(redacted *local.File) error {
+		for n, signed := range signatures {
+			statement, err := statementOf(signed)
+			if err != nil {
+				return err
+			}
+			after, err := compareFile(ctx, redacted, statement.File)
+			if err != nil {
+				return err
+			}
+			if err := fits[n].checkOnlyRedacted(after); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+	return result, err
+}
+
+func compareFile(ctx context.Context, file *local.File, record *chunks.Record) (*fit, error) {
+	if record == nil {
+		return nil, nil
+	}
+	f := &fit{}
+	if record.Digest() == file.Digest() {
+		return f, nil
+	}
+	location, err := record.Locate(ctx, file.Content())
+	if err != nil {
+		return nil, err
+	}
+	diff, err := record.Diff(file.Content(), location)
+	if err == nil {
+		f.add(diff)
+	}
+	return f, err
+}
+
+// mostWildcardChunks bounds the names that a wildcard is tried on.
+const mostWildcardChunks = 1 << 20
+
+// matchChunks stops as soon as it is past the tolerance.
+func matchChunks(patterns []string, table *mtss.Table) (gone []int, err error) {
+	for _, pattern := range patterns {
+		first, end := 0, table.Len()
+		if number, err := strconv.Atoi(strings.TrimPrefix(pattern, "chunk:")); err == nil {
+			first, end = number, min(end, number+1)
+		} else if end > mostWildcardChunks {
+			return nil, fmt.Errorf("%w: a file of more than %d chunks takes their numbers, not %q", ErrNoMatch, mostWildcardChunks, pattern)
+		}
+		matched := 0
+		for chunk := first; chunk < end && matched <= table.Tolerance(); chunk++ {
+			if policy.MatchBlock(pattern, "chunk:"+strconv.Itoa(chunk)) {
+				gone, matched = append(gone, chunk), matched+1
+			}
+		}
+		if matched == 0 {
+			return nil, fmt.Errorf("%w: no chunk matches %q; the file has %s, counted from 0", ErrNoMatch, pattern, text.Count(table.Len(), "chunk"))
+		}
+	}
+	slices.Sort(gone)
+	return slices.Compact(gone), nil
+}

@@ -1,0 +1,30 @@
+package signature
+
+import (
+	"context"
+
+	"github.com/mtss-oci/mtss-oci/internal/chunks"
+	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/local"
+	"github.com/mtss-oci/mtss-oci/internal/store"
+)
+
+// SignFile signs a single file's chunks and adds the signature to its PATH.mtss.
+func SignFile(ctx context.Context, file *local.File, signer keys.Signer, options Options) (Result, error) {
+	claims, err := options.claims()
+	if err != nil {
+		return Result{}, err
+	}
+	description, err := chunks.Describe(ctx, file.Content(), chunks.Options{
+		BlockSize: options.BlockSize, Tolerance: options.Tolerance, Parity: options.Parity, Redactable: options.Redactable,
+	})
+	if err != nil {
+		return Result{}, err
+	}
+	envelope, err := seal(ctx, signer, statement{Claims: claims, File: description.Record}, description.Disclosure)
+	if err != nil {
+		return Result{}, err
+	}
+	signed := store.Signature{Envelope: envelope, Attachments: description.Attachments}
+	return resultOf(signed, file.Digest()), publish(ctx, signed, &Source{Repository: file}, nil)
+}

@@ -1,0 +1,32 @@
+package verify
+
+import (
+	"github.com/mtss-oci/mtss-oci/internal/signature"
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+)
+
+// Evidence is what an image or a file was judged by.
+type Evidence struct {
+	// Signatures are authentic, in force, and of one original. There may be none.
+	Signatures []signature.Stored
+	// Location is what the first of them located in a file.
+	Location mtss.Location
+}
+
+func evidenceOf(outcomes []outcome) Evidence {
+	evidence := Evidence{Location: outcomes[0].location}
+	for _, o := range outcomes {
+		if o.refusal == nil || o.refusal.Status != Invalid {
+			evidence.Signatures = append(evidence.Signatures, signature.Stored{Envelope: o.envelope, Statement: o.statement, From: o.holders[0], Candidate: o.candidate})
+		}
+	}
+	return evidence
+}
+
+// evidence returns the report's Evidence for a single image.
+func (r *Report) evidence() Evidence {
+	if len(r.Evidence) == 0 {
+		return Evidence{}
+	}
+	return r.Evidence[0]
+}

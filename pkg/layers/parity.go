@@ -1,0 +1,129 @@
+package layers
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"strings"
+
+	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/text"
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+)
+
+// A parityRecord names the attachments that rebuild an image's blocks.
+type parityRecord struct {
+	Count int `cbor:"1,keyasint"`
+	// Largest is the most bytes of a block that is covered. A larger one is coded as empty.
+	Largest int64       `cbor:"2,keyasint"`
+	Config  *attachment `cbor:"3,keyasint,omitempty"`
+	// Layers is empty if the image has no listings, and has nil for a layer without files.
+	Layers []*attachment `cbor:"4,keyasint,omitempty"`
+}
+
+func (p *parityRecord) attachments() []*attachment {
+	if p == nil {
+		return nil
+	}
+	return append([]*attachment{p.Config}, p.Layers...)
+}
+
+// content is what a setting's sum is the hash of.
+func (s setting) content() []byte { return append([]byte{byte(s.place)}, s.value...) }
+
+// addCapped adds a block to parity.
+func addCapped(b *mtss.ParityBuilder, block int, content *io.SectionReader, largest int64) error {
+	if content.Size() > largest {
+		return b.Add(block, strings.NewReader(""))
+	}
+	return b.Add(block, content)
+}
+
+func sectionOf(data []byte) *io.SectionReader {
+	return io.NewSectionReader(bytes.NewReader(data), 0, int64(len(data)))
+}
+
+// describeParity adds the parity of the config values.
+func (d *describer) describeParity(image *Image, signed *imageRecord) (err error) {
+	// Parity takes Count times its longest block.
+	p := &parityRecord{Count: d.Parity, Largest: min(32<<20, (128<<20)/int64(d.Parity))}
+	signed.Parity = p
+	p.Config, err = d.attachParity(p, signed.Blocks, func(n int) (*io.SectionReader, bool) {
+		content := sectionOf(image.settings[signed.Blocks[n]].content())
+		return content, content.Size() <= p.Largest
+	})
+	return err
+}
+
+// describeFileParity adds the parity of each layer's files. It reads the layers
+// again, because which files count is known only once all have been seen.
+func (d *describer) describeFileParity(ctx context.Context, image *Image, stack []*stacked, files *tree, p *parityRecord) error {
+	kept, err := newSpool()
+	if err != nil {
+		return err
+	}
+	defer kept.close()
+	for n, layer := range stack {
+		if _, err := kept.addLayer(ctx, d.source, image.layers[n].blob, p.Largest); err != nil {
+			return fmt.Errorf("layer %d: %w", n, err)
+		}
+		blocks := files.blocksOf(layer.Layer)
+		names := make([]string, len(blocks))
+		for i, block := range blocks {
+			names[i] = "file:" + block.Name
+		}
+		parity, err := d.attachParity(p, names, func(i int) (*io.SectionReader, bool) {
+			_, fits := kept.contents[blocks[i].Sum]
+			return kept.open(blocks[i].Sum), fits
+		})
+		if err != nil {
+			return err
+		}
+		p.Layers = append(p.Layers, parity)
+	}
+	return nil
+}
+
+func (d *describer) attachParity(p *parityRecord, names []string, content func(block int) (_ *io.SectionReader, fits bool)) (*attachment, error) {
+	if len(names) == 0 {
+		return nil, nil
+	}
+	builder, err := mtss.NewParityBuilder(len(names), min(p.Count, len(names)))
+	if err != nil {
+		return nil, err
+	}
+	var omitted []string
+	for n, name := range names {
+		block, fits := content(n)
+		if !fits {
+			omitted = append(omitted, name)
+		}
+		if err := addCapped(builder, n, block, p.Largest); err != nil {
+			return nil, err
+		}
+	}
+	if len(omitted) > 0 {
+		d.result.Notes = append(d.result.Notes, fmt.Sprintf("parity leaves out blocks of more than %s: %s", text.Bytes(p.Largest), some(omitted)))
+	}
+	parity, err := builder.Parity()
+	if err != nil {
+		return nil, err
+	}
+	encoded, err := parity.MarshalBinary()
+	d.parityBytes += int64(len(encoded))
+	if past := limits.LoadedBytes.Check(d.parityBytes); past != nil {
+		err = errors.Join(err, fmt.Errorf("the parity would be %w; ask for less", past))
+	}
+	return d.attach(encoded), err
+}
+
+// some lists the first few names.
+func some(names []string) string {
+	const most = 20
+	if len(names) > most {
+		return fmt.Sprintf("%s and %d more", strings.Join(names[:most], ", "), len(names)-most)
+	}
+	return strings.Join(names, ", ")
+}

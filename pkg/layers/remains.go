@@ -1,0 +1,112 @@
+package layers
+
+import (
+	"archive/tar"
+	"bytes"
+	"context"
+	"encoding/hex"
+	"fmt"
+	"io"
+	"maps"
+	"path"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+)
+
+// Shorter texts occur by chance, and longer ones are found only as whole files.
+const (
+	shortestNeedle = 8
+	longestNeedle  = 4096
+)
+
+// remains looks for what was removed in what is left. Its maps lead to the removed block.
+type remains struct {
+	sums map[[32]byte]string
+	// values must match whole; needles may be part of something.
+	values, needles map[string]string
+	// found maps each removed block to the blocks that still give it away.
+	found map[string][]string
+}
+
+func newRemains() *remains {
+	return &remains{map[[32]byte]string{}, map[string]string{}, map[string]string{}, map[string][]string{}}
+}
+
+func (r *remains) addFile(block string, sum [32]byte) {
+	if sum != emptySum {
+		r.sums[sum], r.needles[hex.EncodeToString(sum[:])] = block, block
+	}
+}
+
+func (r *remains) addText(block string, content []byte) {
+	if content = bytes.TrimSpace(content); len(content) > 0 {
+		r.values[string(content)] = block
+	}
+	if len(content) >= shortestNeedle && len(content) <= longestNeedle {
+		r.needles[string(content)] = block
+	}
+}
+
+func (r *remains) look(place string, data []byte) {
+	for needle, block := range r.needles {
+		if bytes.Contains(data, []byte(needle)) {
+			r.note(block, place)
+		}
+	}
+}
+
+func (r *remains) note(block, place string) {
+	if places := r.found[block]; block != "" && (len(places) == 0 || places[len(places)-1] != place) {
+		r.found[block] = append(places, place)
+	}
+}
+
+// search reads the images, and returns a warning for each removed block that shows in them.
+func (r *remains) search(ctx context.Context, source Source, images []assembly) (warnings []string, err error) {
+	searched := map[digest.Digest]bool{}
+	for _, image := range images {
+		for name, s := range image.settings {
+			r.note(r.values[s.value], name)
+			r.look(name, []byte(s.value))
+		}
+		for _, claimed := range image.layers {
+			if searched[claimed.blob.Digest] || !isReadable(claimed.blob.MediaType) || len(r.needles) == 0 {
+				continue
+			}
+			searched[claimed.blob.Digest] = true
+			file := &haystack{remains: r}
+			layer, err := readLayer(ctx, source, claimed.blob, func(_ int32, header *tar.Header) io.Writer {
+				file.place, file.window = "file:"+path.Clean("/"+header.Name), file.window[:0]
+				return file
+			})
+			if err != nil {
+				return nil, err
+			}
+			for i := range layer.entries {
+				e := &layer.entries[i]
+				r.note(r.sums[e.sum], "file:"+e.path)
+				r.look("file:"+e.path, []byte(e.path+"\x00"+e.link+"\x00"+string(e.xattrs)))
+			}
+		}
+	}
+	for _, block := range slices.Sorted(maps.Keys(r.found)) {
+		places := slices.Compact(slices.Sorted(slices.Values(r.found[block])))
+		warnings = append(warnings, fmt.Sprintf("the content of %s, or its digest, is still in %s", block, some(places)))
+	}
+	return warnings, nil
+}
+
+// A haystack searches one file as it streams by.
+type haystack struct {
+	*remains
+	place  string
+	window []byte
+}
+
+func (h *haystack) Write(p []byte) (int, error) {
+	h.window = append(h.window, p...)
+	h.look(h.place, h.window)
+	h.window = h.window[:copy(h.window, h.window[max(0, len(h.window)-longestNeedle):])]
+	return len(p), nil
+}

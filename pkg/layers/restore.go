@@ -1,0 +1,226 @@
+package layers
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/mtss-oci/mtss-oci/internal/text"
+)
+
+// A LostError names the signed blocks that nothing at hand can give back.
+type LostError struct {
+	// Blocks are names from the signature: escape them before printing.
+	Blocks []string
+	// Obstacles say what stood in the way, where that is known.
+	Obstacles []string
+}
+
+func (e *LostError) Error() string {
+	return strings.Join(append([]string{"cannot restore " + some(e.Blocks)}, e.Obstacles...), "; ")
+}
+
+// Restore writes the target again as it was signed. originals has the signed
+// image for each of the target's, or nil for one that is to be dropped.
+//
+// It uses signed manifests and layers that the workspace still serves, whatever
+// the target and the donors hold, parity, and search. Redacted blocks stay out.
+// If that is not enough, the error is a [*LostError]. Verify the result before use.
+func (t *Target) Restore(ctx context.Context, originals []*Original, donors []*Target, from Sources, in Workspace) (*Rewritten, error) {
+	if len(originals) != len(t.images) || !slices.ContainsFunc(originals, func(o *Original) bool { return o != nil }) {
+		return nil, errors.New("restoring needs an original or nil for each image, and at least one original")
+	}
+	kept, err := newSpool()
+	if err != nil {
+		return nil, err
+	}
+	defer kept.close()
+	stock := &stock{in: in, kept: kept, read: map[digest.Digest]*Layer{}}
+	result, lost := &Rewritten{}, &LostError{}
+	var manifests []ocispec.Descriptor
+	for n, image := range t.images {
+		original := originals[n]
+		if original == nil || t.bestFor(original, originals) != n {
+			result.Notes = append(result.Notes, fmt.Sprintf("index entry %s for %q was not signed, and was dropped", image.digest, image.Platform()))
+			continue
+		}
+		r := &restoration{stock: stock, original: original, from: from, copies: original.copiesOf(image, donors)}
+		manifest, err := r.run(ctx)
+		if err != nil {
+			return nil, err
+		}
+		prefix := ""
+		if len(t.images) > 1 {
+			prefix = original.signed.Platform.String() + ": "
+		}
+		manifests, result.Notes = append(manifests, manifest), append(result.Notes, prefixed(prefix, r.notes)...)
+		if len(r.lost.Blocks) > 0 {
+			lost.Blocks, lost.Obstacles = append(lost.Blocks, prefixed(prefix, r.lost.Blocks)...), append(lost.Obstacles, r.lost.Obstacles...)
+		}
+	}
+	if len(lost.Blocks) > 0 {
+		lost.Obstacles = slices.Compact(slices.Sorted(slices.Values(append(lost.Obstacles, stock.obstacles...))))
+		return nil, lost
+	}
+	result.Root, err = t.putRoot(ctx, in, manifests)
+	return result, err
+}
+
+func prefixed(prefix string, lines []string) (out []string) {
+	for _, line := range lines {
+		out = append(out, prefix+line)
+	}
+	return out
+}
+
+// bestFor returns which of the images that share an original stands for it.
+func (t *Target) bestFor(original *Original, originals []*Original) int {
+	best := slices.Index(originals, original)
+	for n, image := range t.images {
+		if originals[n] == original && original.remoteness(image) < original.remoteness(t.images[best]) {
+			best = n
+		}
+	}
+	return best
+}
+
+func (o *Original) remoteness(image *Image) int {
+	switch {
+	case image.digest == o.Digest():
+		return -1
+	case !o.signed.Platform.sameMachine(image.platform):
+		return 1<<16 + o.Distance(image)
+	}
+	return o.Distance(image)
+}
+
+// copiesOf returns the image, and then the donors' images from near to far.
+func (o *Original) copiesOf(image *Image, donors []*Target) (copies []*Image) {
+	for _, donor := range donors {
+		copies = append(copies, donor.images...)
+	}
+	slices.SortStableFunc(copies, func(a, b *Image) int { return o.remoteness(a) - o.remoteness(b) })
+	return append([]*Image{image}, copies...)
+}
+
+// A restoration gives back one image.
+type restoration struct {
+	*stock
+	original *Original
+	from     Sources
+	// copies are the images at hand, the damaged one first.
+	copies []*Image
+	// signed has the listings, once they are needed.
+	signed []*stacked
+
+	notes []string
+	lost  LostError
+}
+
+func (r *restoration) run(ctx context.Context) (ocispec.Descriptor, error) {
+	signed := r.original.signed
+	manifest, whole := r.signedManifest(ctx)
+	if whole != nil {
+		if r.servesAll(ctx, whole) {
+			r.notes = append(r.notes, "the signed manifest and its layers were at hand")
+			return listed(manifest, signed.Platform, signed.ListedAs, whole.settings), nil
+		}
+		r.copies = slices.Insert(r.copies, 1, whole)
+	}
+	result := assembly{docker: r.copies[0].docker}
+	var err error
+	if result.settings, err = r.restoreSettings(ctx); err != nil {
+		return manifest, err
+	}
+	if result.settings["config:digest"].place == placeManifest {
+		result.artifactConfig = r.artifactConfig(ctx, result.settings)
+	}
+	for n := range signed.Layers {
+		layer, err := r.restoreLayer(ctx, n)
+		if err != nil {
+			return manifest, err
+		}
+		result.layers = append(result.layers, layer)
+	}
+	if len(r.lost.Blocks) > 0 {
+		return manifest, ctx.Err()
+	}
+	manifest, err = result.put(ctx, r.in)
+	return listed(manifest, signed.Platform, signed.ListedAs, result.settings), err
+}
+
+// signedManifest returns the signed image, if its manifest and config are at hand.
+func (r *restoration) signedManifest(ctx context.Context) (manifest ocispec.Descriptor, image *Image) {
+	manifest.Digest = r.original.Digest()
+	d, size := r.document(ctx, manifest.Digest)
+	if d == nil || d.isIndex() || !r.serves(ctx, *d.Config) {
+		return manifest, nil
+	}
+	if manifest.Size, manifest.MediaType = size, d.MediaType; d.MediaType == "" {
+		manifest.MediaType = ocispec.MediaTypeImageManifest
+	}
+	if target, err := Open(ctx, r.in, manifest); err == nil {
+		image = target.images[0]
+	}
+	return manifest, image
+}
+
+// document returns nil for a manifest that is not at hand.
+func (r *restoration) document(ctx context.Context, id digest.Digest) (d *document, size int64) {
+	if !isSHA256(id) {
+		return nil, 0
+	}
+	if data, err := r.in.Manifest(ctx, ocispec.Descriptor{Digest: id}); err == nil {
+		if d, err := parseDocument(ocispec.Descriptor{Digest: id}, data); err == nil {
+			return d, int64(len(data))
+		}
+	}
+	return nil, 0
+}
+
+func (r *restoration) servesAll(ctx context.Context, image *Image) bool {
+	return !slices.ContainsFunc(image.layers, func(layer imageLayer) bool {
+		return len(layer.blob.URLs) == 0 && !r.serves(ctx, layer.blob)
+	})
+}
+
+// artifactConfig finds an artifact's config, whose size only a manifest gives.
+func (r *restoration) artifactConfig(ctx context.Context, signed settings) *ocispec.Descriptor {
+	for _, image := range r.copies {
+		d, _ := r.document(ctx, image.digest)
+		if d != nil && !d.isIndex() && image.settings["config:digest"] == signed["config:digest"] && r.serves(ctx, *d.Config) {
+			return &ocispec.Descriptor{MediaType: signed.quoted("config:mediaType", placeManifest), Digest: d.Config.Digest, Size: d.Config.Size}
+		}
+	}
+	r.lost.Blocks = append(r.lost.Blocks, "config:digest")
+	return nil
+}
+
+func (r *restoration) useParity(ctx context.Context, p *puzzle, parity *attachment, count int, noun string) error {
+	before := len(p.wanted)
+	if parity == nil || before == 0 {
+		return nil
+	}
+	encoded, err := parity.fetch(ctx, r.from)
+	if err != nil {
+		r.lost.Obstacles = append(r.lost.Obstacles, "the parity could not be read: "+err.Error())
+		return ctx.Err()
+	}
+	obstacle, err := p.rebuild(encoded, count, r.original.signed.Parity.Largest)
+	if obstacle != "" {
+		r.lost.Obstacles = append(r.lost.Obstacles, obstacle)
+	}
+	r.credit(before-len(p.wanted), noun, "parity")
+	return err
+}
+
+func (r *restoration) credit(count int, noun, source string) {
+	if count > 0 {
+		r.notes = append(r.notes, text.Count(count, noun)+" came from "+source)
+	}
+}

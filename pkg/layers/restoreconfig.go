@@ -1,0 +1,117 @@
+package layers
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strings"
+
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+)
+
+// restoreSettings solves the first level, in which the layers are given.
+func (r *restoration) restoreSettings(ctx context.Context) (settings, error) {
+	signed := r.original.signed
+	values, err := newSpool()
+	if err != nil {
+		return nil, err
+	}
+	defer values.close()
+	p := &puzzle{table: r.original.table, openings: r.original.openings, kept: values}
+	for _, name := range signed.Blocks {
+		p.blocks = append(p.blocks, mtss.Block{Name: name, Absent: true})
+	}
+	for n, layer := range signed.Layers {
+		sum, err := layer.sum()
+		if err != nil {
+			return nil, err
+		}
+		p.blocks = append(p.blocks, mtss.Block{Name: layerBlock(n), Sum: sum})
+	}
+	if err := p.check(); err != nil {
+		return nil, err
+	}
+	for n, image := range r.copies {
+		before, sums := len(p.wanted), map[string][32]byte{}
+		for name, value := range image.settings {
+			if sums[name], err = values.add(value.content()); err != nil {
+				return nil, err
+			}
+		}
+		if err := errors.Join(p.offer(sums), p.matchKept(ctx)); err != nil {
+			return nil, err
+		}
+		if n > 0 {
+			r.credit(before-len(p.wanted), "config block", "another copy")
+		}
+	}
+	if signed.Parity != nil {
+		if err := r.useParity(ctx, p, signed.Parity.Config, len(signed.Blocks), "config block"); err != nil {
+			return nil, err
+		}
+	}
+	before := len(p.wanted)
+	if err := p.searchTexts(ctx); err != nil {
+		return nil, err
+	}
+	r.credit(before-len(p.wanted), "config block", "a search")
+	return r.solvedSettings(p)
+}
+
+// searchTexts tries every printable value of up to three characters.
+func (p *puzzle) searchTexts(ctx context.Context) (err error) {
+	var extend func(c *mtss.Corrector, block int, guess []byte, more int) []byte
+	extend = func(c *mtss.Corrector, block int, guess []byte, more int) []byte {
+		if c.Match(block, guess) {
+			return guess
+		}
+		for next := byte(' '); next <= '~' && more > 0; next++ {
+			if found := extend(c, block, append(guess, next), more-1); found != nil {
+				return found
+			}
+		}
+		return nil
+	}
+	longest := 3
+	return errors.Join(p.correct(ctx, func(c *mtss.Corrector, block int) (sum [32]byte, found bool) {
+		if !hasPrefix(p.blocks[block].Name, "env:", "label:", "annotation:") {
+			return sum, false
+		}
+		content := extend(c, block, slices.Grow(setting{place: placeText}.content(), longest), longest)
+		if content == nil {
+			longest = 1
+			return sum, false
+		}
+		sum, failure := p.kept.add(content)
+		err = errors.Join(err, failure)
+		return sum, true
+	}), err)
+}
+
+func (r *restoration) solvedSettings(p *puzzle) (settings, error) {
+	signed, solved := r.original.signed, settings{}
+	var dispensed []int
+	for _, n := range p.wanted {
+		name := p.blocks[n].Name
+		if sum, spare := signed.Spare[name]; spare && (!strings.HasPrefix(name, "annotation:") || r.copies[0].docker) {
+			p.blocks[n], dispensed = mtss.Block{Name: name, Sum: sum}, append(dispensed, n)
+		}
+	}
+	if err := p.check(); err != nil {
+		return nil, err
+	}
+	for n, name := range signed.Blocks {
+		content, err := p.read(n)
+		switch {
+		case err != nil:
+			return nil, err
+		case slices.Contains(p.wanted, n):
+			r.lost.Blocks = append(r.lost.Blocks, name)
+		case len(content) > 0 && !p.blocks[n].Absent:
+			solved[name] = setting{place(content[0]), string(content[1:])}
+		case slices.Contains(dispensed, n):
+			r.notes = append(r.notes, name+" is lost and was left out; Kubernetes does not read it")
+		}
+	}
+	return solved, nil
+}

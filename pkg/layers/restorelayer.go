@@ -1,0 +1,254 @@
+package layers
+
+import (
+	"archive/tar"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+
+	"github.com/mtss-oci/mtss-oci/pkg/mtss"
+)
+
+// A stock is the files of the layers that were read to restore a target.
+type stock struct {
+	in   Workspace
+	kept *spool
+	// read has nil for a blob that cannot be used, and obstacles say why.
+	read      map[digest.Digest]*Layer
+	obstacles []string
+}
+
+// serves reports whether the workspace has all the bytes of a blob.
+func (s *stock) serves(ctx context.Context, blob ocispec.Descriptor) bool {
+	body, err := s.in.Blob(ctx, blob)
+	if err != nil {
+		return false
+	}
+	defer func() { _ = body.Close() }()
+	id, err := digest.SHA256.FromReader(io.LimitReader(body, blob.Size))
+	return err == nil && id == blob.Digest
+}
+
+// layer reads a blob once. It returns nil for one that is missing or malformed.
+func (s *stock) layer(ctx context.Context, blob ocispec.Descriptor) (*Layer, error) {
+	layer, tried := s.read[blob.Digest]
+	if tried {
+		return layer, nil
+	}
+	layer, err := s.kept.addLayer(ctx, s.in, blob, math.MaxInt64)
+	if _, ours := errors.AsType[spoolError](err); ours || ctx.Err() != nil {
+		return nil, errors.Join(err, ctx.Err())
+	} else if err != nil {
+		s.obstacles = append(s.obstacles, fmt.Sprintf("the layer %s could not be used: %s", blob.Digest, err))
+	}
+	s.read[blob.Digest] = layer
+	return layer, nil
+}
+
+func (r *restoration) restoreLayer(ctx context.Context, n int) (imageLayer, error) {
+	if layer, found := r.findLayer(ctx, r.original.signed.Layers[n].get()); found {
+		return layer, nil
+	}
+	if r.original.signed.Listings == nil {
+		r.lost.Blocks = append(r.lost.Blocks, layerBlock(n))
+		return imageLayer{}, ctx.Err()
+	}
+	if err := r.loadListings(ctx); err != nil {
+		return imageLayer{}, err
+	}
+	p, err := r.findFiles(ctx, n)
+	if err != nil {
+		return imageLayer{}, err
+	}
+	for _, block := range p.wanted {
+		r.lost.Blocks = append(r.lost.Blocks, "file:"+p.blocks[block].Name)
+	}
+	if len(p.wanted) > 0 && p.location.Exceeded {
+		r.lost.Obstacles = append(r.lost.Obstacles, "more files changed than the signature can locate, so some of these may be intact")
+	}
+	if len(r.lost.Blocks) > 0 {
+		return imageLayer{}, nil
+	}
+	if !r.original.folder {
+		r.notes = append(r.notes, fmt.Sprintf("layer %d was rebuilt from its files, without their times", n))
+	}
+	return r.writeLayer(ctx, n, p.blocks)
+}
+
+// findLayer looks for a signed layer as it was stored, or in another compression.
+func (r *restoration) findLayer(ctx context.Context, signed layerIdentity) (imageLayer, bool) {
+	if !isSHA256(signed.DiffID) || !isSHA256(signed.Blob) {
+		return imageLayer{}, false
+	}
+	blob := ocispec.Descriptor{MediaType: mediaTypeOf(signed.Format, false), Digest: signed.Blob, Size: signed.Size}
+	if !r.copies[0].artifact && r.serves(ctx, blob) {
+		return imageLayer{blob, signed.DiffID}, true
+	}
+	for _, image := range r.copies {
+		for _, layer := range image.layers {
+			if image.artifact {
+				// Its annotations are part of the identity, and a changed layer may have kept them.
+				blob.MediaType, blob.Annotations = layer.blob.MediaType, layer.blob.Annotations
+				if identity, err := compactJSON(blob); err == nil && digest.FromString(identity) == signed.DiffID && r.serves(ctx, blob) {
+					return imageLayer{blob, signed.DiffID}, true
+				}
+			} else if layer.diffID == signed.DiffID {
+				if read, err := ReadLayer(ctx, r.in, layer.blob); err == nil && read.diffID == signed.DiffID {
+					layer.blob.MediaType = mediaTypeOf(read.format, false)
+					return layer, true
+				}
+			}
+		}
+	}
+	return imageLayer{}, false
+}
+
+func (r *restoration) loadListings(ctx context.Context) (err error) {
+	if r.signed == nil {
+		r.signed, err = r.original.listedStack(ctx, r.from)
+	}
+	return err
+}
+
+// listedStack returns the signed layers as their listings give them.
+func (o *Original) listedStack(ctx context.Context, from Sources) (stack []*stacked, err error) {
+	c := &comparison{original: o, from: from, signed: o.layers()}
+	if err := c.loadListings(ctx); err != nil {
+		return nil, err
+	}
+	for n, layer := range c.signed {
+		stack = append(stack, &stacked{Layer: layer.listed, position: n, signed: layer})
+	}
+	return stack, nil
+}
+
+// findFiles solves a signed layer's table, from the cheapest means to the dearest.
+func (r *restoration) findFiles(ctx context.Context, n int) (*puzzle, error) {
+	layer := r.signed[n].signed
+	table, err := mtss.ParseTable(layer.table)
+	if err != nil {
+		return nil, unsupported("cannot use the signature: %w", err)
+	}
+	nothing := &tree{root: &node{entry: unlisted}}
+	p := &puzzle{table: table, openings: layer.openings, kept: r.kept, blocks: nothing.blocksOf(layer.listed)}
+	if err := p.check(); err != nil {
+		return nil, err
+	}
+	for at, image := range r.copies {
+		before := len(p.wanted)
+		if err := r.takeFiles(ctx, p, image); err != nil {
+			return nil, err
+		}
+		if at > 0 {
+			r.credit(before-len(p.wanted), "file", "another copy")
+		}
+	}
+	// Parity replaces the guesses, whose sizes say where a long search is worth it.
+	longest := map[int]int{}
+	for _, block := range p.wanted {
+		if longest[block] = 2; !p.blocks[block].Absent && r.kept.open(p.blocks[block].Sum).Size() == 3 {
+			longest[block] = 3
+		}
+	}
+	useParity := func() error {
+		if parity := r.original.signed.Parity; parity != nil && n < len(parity.Layers) {
+			return r.useParity(ctx, p, parity.Layers[n], len(p.blocks), "file")
+		}
+		return nil
+	}
+	if err := useParity(); err != nil {
+		return nil, err
+	}
+	before := len(p.wanted)
+	if err := p.search(ctx, func(block int) int { return longest[block] }); err != nil || len(p.wanted) == before {
+		return p, err
+	}
+	r.credit(before-len(p.wanted), "file", "a search")
+	return p, useParity()
+}
+
+// takeFiles offers the files of an image's layers from the top down, hidden ones
+// too. Signed layers come last, since they seldom hold another layer's files.
+func (r *restoration) takeFiles(ctx context.Context, p *puzzle, image *Image) error {
+	var unsigned, signed []imageLayer
+	for _, layer := range slices.Backward(image.layers) {
+		if slices.ContainsFunc(r.signed, func(s *stacked) bool { return s.diffID == layer.diffID }) {
+			signed = append(signed, layer)
+		} else {
+			unsigned = append(unsigned, layer)
+		}
+	}
+	for _, layers := range [][]imageLayer{unsigned, signed} {
+		for _, claimed := range layers {
+			if len(p.wanted) == 0 {
+				return nil
+			}
+			layer, err := r.layer(ctx, claimed.blob)
+			if err == nil && layer != nil {
+				err = p.offer(layer.sums())
+			}
+			if err != nil {
+				return err
+			}
+		}
+		if err := p.matchKept(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (l *Layer) sums() map[string][32]byte {
+	sums := map[string][32]byte{}
+	for i := range l.entries {
+		if e := &l.entries[i]; e.is(hashed) {
+			sums[e.path] = e.sum
+		}
+	}
+	return sums
+}
+
+// writeLayer writes a listing with the content of its blocks. Files that a later
+// layer hides were never blocks, so they stay out, as do redacted ones.
+func (r *restoration) writeLayer(ctx context.Context, n int, blocks []mtss.Block) (imageLayer, error) {
+	sums := map[string][32]byte{}
+	for _, block := range blocks {
+		if !block.Absent {
+			sums[block.Name] = block.Sum
+		}
+	}
+	instead, err := standIns(r.signed[:n+1], func(e *entry) bool {
+		_, known := sums[e.path]
+		return e.kind == kindRegular && (!e.is(covered) || !known)
+	})
+	if err != nil {
+		return imageLayer{}, err
+	}
+	return putLayer(ctx, r.in, func(archive *tar.Writer) (err error) {
+		for i := range r.signed[n].entries {
+			e := &r.signed[n].entries[i]
+			switch standIns, omitted := instead[e.index]; {
+			case omitted || e.kind == kindIgnored:
+				err = writeEntries(archive, standIns)
+			case e.kind == kindRegular:
+				header, content := e.header(), r.kept.open(sums[e.path])
+				header.Size = content.Size()
+				if err = archive.WriteHeader(header); err == nil {
+					_, err = io.Copy(archive, content)
+				}
+			default:
+				err = archive.WriteHeader(e.header())
+			}
+			if err := errors.Join(err, ctx.Err()); err != nil {
+				return err
+			}
+		}
+		return nil
+	})
+}

@@ -1,0 +1,161 @@
+package layers
+
+import (
+	"archive/tar"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"path"
+	"slices"
+
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+)
+
+// Without writes the target again without the files, variables and labels that
+// remove names, on every platform and in every layer. It also leaves out all that
+// is no block and may quote them: history, attestations, the base's digest.
+//
+// remove is asked about every file, variable and label of the target. The notes
+// warn of places that still hold a removed content or its digest.
+func (t *Target) Without(ctx context.Context, remove func(block string) bool, in Workspace) (*Rewritten, error) {
+	w := &removal{remove: remove, in: in, read: map[digest.Digest]*Layer{}, remains: newRemains()}
+	var manifests []ocispec.Descriptor
+	var results []assembly
+	for _, image := range t.images {
+		result, err := w.rewrite(ctx, image)
+		if err != nil {
+			return nil, err
+		}
+		manifest, err := result.put(ctx, in)
+		if err != nil {
+			return nil, err
+		}
+		manifests, results = append(manifests, listed(manifest, image.platform, image.listedAs, image.settings)), append(results, result)
+	}
+	notes, err := w.remains.search(ctx, in, results)
+	if err != nil {
+		return nil, err
+	}
+	root, err := t.putRoot(ctx, in, manifests)
+	return &Rewritten{root, notes}, err
+}
+
+type removal struct {
+	remove  func(block string) bool
+	in      Workspace
+	read    map[digest.Digest]*Layer
+	remains *remains
+}
+
+func (w *removal) rewrite(ctx context.Context, image *Image) (assembly, error) {
+	result := assembly{settings: maps.Clone(image.settings), layers: slices.Clone(image.layers), docker: image.docker}
+	if image.artifact {
+		return result, unsupported("an artifact has no files, variables or labels to redact")
+	}
+	for name, value := range image.settings {
+		if hasPrefix(name, "env:", "label:") && w.remove(name) {
+			delete(result.settings, name)
+			w.remains.addText(name, []byte(value.value))
+		}
+	}
+	var stack []*stacked
+	var spent budget
+	for n, claimed := range image.layers {
+		if !isReadable(claimed.blob.MediaType) {
+			continue
+		}
+		layer, err := spent.read(ctx, w.readLayer, n, claimed)
+		if err != nil {
+			return result, err
+		}
+		stack = append(stack, &stacked{Layer: layer, position: n})
+		removed := false
+		for i := range layer.entries {
+			if e := &layer.entries[i]; e.isRemoved(w.remove) {
+				w.remains.addFile("file:"+e.path, e.sum)
+				removed = true
+			}
+		}
+		if removed {
+			if result.layers[n], err = w.rewriteLayer(ctx, stack, claimed.blob); err != nil {
+				return result, fmt.Errorf("layer %d: %w", n, err)
+			}
+		}
+	}
+	return result, nil
+}
+
+func (w *removal) readLayer(ctx context.Context, blob ocispec.Descriptor) (layer *Layer, err error) {
+	if w.read[blob.Digest] == nil {
+		w.read[blob.Digest], err = ReadLayer(ctx, w.in, blob)
+	}
+	return w.read[blob.Digest], err
+}
+
+// rewriteLayer copies the top layer of a stack, header for header, but for the removed files.
+func (w *removal) rewriteLayer(ctx context.Context, stack []*stacked, blob ocispec.Descriptor) (imageLayer, error) {
+	instead, err := standIns(stack, func(e *entry) bool { return e.isRemoved(w.remove) })
+	if err != nil {
+		return imageLayer{}, err
+	}
+	body, err := w.in.Blob(ctx, blob)
+	if err != nil {
+		return imageLayer{}, err
+	}
+	defer func() { _ = body.Close() }()
+	expanded, _, err := decompress(io.LimitReader(body, blob.Size))
+	if err != nil {
+		return imageLayer{}, err
+	}
+	defer func() { _ = expanded.Close() }()
+	return putLayer(ctx, w.in, func(archive *tar.Writer) error {
+		reader := tar.NewReader(expanded)
+		for index := int32(0); ctx.Err() == nil; {
+			header, err := reader.Next()
+			switch {
+			case errors.Is(err, io.EOF):
+				return nil
+			case err != nil && !errors.Is(err, tar.ErrInsecurePath):
+				return err
+			case header.Typeflag == tar.TypeXGlobalHeader:
+				continue
+			}
+			standIns, removed := instead[index]
+			if err := w.copyEntry(archive, header, reader, removed); err != nil {
+				return err
+			}
+			if err := writeEntries(archive, standIns); err != nil {
+				return err
+			}
+			index++
+		}
+		return ctx.Err()
+	})
+}
+
+func (w *removal) copyEntry(archive *tar.Writer, header *tar.Header, content io.Reader, removed bool) error {
+	name := "file:" + path.Clean("/"+header.Name)
+	if header.Typeflag == tar.TypeLink {
+		if other := "file:" + path.Clean("/"+header.Linkname); w.remove(other) != w.remove(name) {
+			return fmt.Errorf("%w: %s and %s are hard links to one content; redact both", ErrTrace, other, name)
+		}
+	}
+	if removed {
+		start, err := io.ReadAll(io.LimitReader(content, longestNeedle))
+		if header.Size <= longestNeedle {
+			w.remains.addText(name, start)
+		}
+		return err
+	}
+	if header.Format = tar.FormatPAX; header.Typeflag == tar.TypeGNUSparse {
+		header.Typeflag = tar.TypeReg
+	}
+	if err := archive.WriteHeader(header); err != nil {
+		return err
+	}
+	_, err := io.Copy(archive, content)
+	return err
+}

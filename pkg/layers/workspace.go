@@ -1,0 +1,123 @@
+package layers
+
+import (
+	"archive/tar"
+	"bufio"
+	"bytes"
+	"context"
+	"crypto/sha256"
+	"errors"
+	"io"
+	"os"
+
+	"github.com/klauspost/compress/gzip"
+	"github.com/opencontainers/go-digest"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
+)
+
+// A Workspace is where an image is rewritten. It serves the parts of the images
+// at hand, and takes new blobs and manifests, which it then serves too.
+type Workspace interface {
+	Source
+	// PutBlob stores a blob or a manifest. It may call open more than once.
+	PutBlob(ctx context.Context, blob ocispec.Descriptor, open func() (io.ReadCloser, error)) error
+}
+
+// Rewritten is an image or index whose parts are all in a [Workspace].
+type Rewritten struct {
+	Root ocispec.Descriptor
+	// Notes are for the user. They hold names from the image: escape them before printing.
+	Notes []string
+}
+
+func putBytes(ctx context.Context, into Workspace, mediaType string, data []byte) (ocispec.Descriptor, error) {
+	blob := ocispec.Descriptor{MediaType: mediaType, Digest: digest.FromBytes(data), Size: int64(len(data))}
+	return blob, into.PutBlob(ctx, blob, func() (io.ReadCloser, error) { return io.NopCloser(bytes.NewReader(data)), nil })
+}
+
+// A spool keeps file contents in a temporary file, by their sums.
+type spool struct {
+	file     *os.File
+	size     int64
+	contents map[[32]byte]extent
+}
+
+type extent struct{ offset, size int64 }
+
+func newSpool() (*spool, error) {
+	file, err := os.CreateTemp("", "mtss-spool-")
+	return &spool{file: file, contents: map[[32]byte]extent{}}, err
+}
+
+func (s *spool) close() {
+	_ = s.file.Close()
+	_ = os.Remove(s.file.Name())
+}
+
+func (s *spool) Write(p []byte) (int, error) {
+	n, err := s.file.Write(p)
+	if s.size += int64(n); err != nil {
+		return n, spoolError{err}
+	}
+	return n, nil
+}
+
+// A spoolError is this machine's fault, and not the layer's.
+type spoolError struct{ error }
+
+// addLayer reads a layer, and keeps its files of up to largest bytes.
+func (s *spool) addLayer(ctx context.Context, source Source, blob ocispec.Descriptor, largest int64) (*Layer, error) {
+	kept := map[int32]extent{}
+	layer, err := readLayer(ctx, source, blob, func(index int32, header *tar.Header) io.Writer {
+		if header.Size > largest {
+			return nil
+		}
+		kept[index] = extent{s.size, header.Size}
+		return s
+	})
+	if failure, ours := errors.AsType[spoolError](err); ours {
+		return nil, failure
+	} else if err != nil {
+		return nil, err
+	}
+	for index, at := range kept {
+		s.contents[layer.entries[index].sum] = at
+	}
+	return layer, nil
+}
+
+func (s *spool) add(content []byte) (sum [32]byte, err error) {
+	sum = sha256.Sum256(content)
+	s.contents[sum] = extent{s.size, int64(len(content))}
+	_, err = s.Write(content)
+	return sum, err
+}
+
+// open returns no bytes for a content that was not kept.
+func (s *spool) open(sum [32]byte) *io.SectionReader {
+	at := s.contents[sum]
+	return io.NewSectionReader(s.file, at.offset, at.size)
+}
+
+// putLayer stores the gzip layer whose entries write gives.
+func putLayer(ctx context.Context, into Workspace, write func(*tar.Writer) error) (layer imageLayer, err error) {
+	stored, err := newSpool()
+	if err != nil {
+		return layer, err
+	}
+	defer stored.close()
+	blob, diffID := digest.SHA256.Digester(), digest.SHA256.Digester()
+	buffered := bufio.NewWriterSize(io.MultiWriter(stored, blob.Hash()), 256<<10)
+	compressed := gzip.NewWriter(buffered)
+	archive := tar.NewWriter(io.MultiWriter(compressed, diffID.Hash()))
+	if err := write(archive); err != nil {
+		return layer, err
+	}
+	if err := errors.Join(archive.Close(), compressed.Close(), buffered.Flush()); err != nil {
+		return layer, err
+	}
+	layer = imageLayer{ocispec.Descriptor{MediaType: ocispec.MediaTypeImageLayerGzip, Digest: blob.Digest(), Size: stored.size}, diffID.Digest()}
+	return layer, into.PutBlob(ctx, layer.blob, func() (io.ReadCloser, error) {
+		return io.NopCloser(io.NewSectionReader(stored.file, 0, stored.size)), nil
+	})
+}
