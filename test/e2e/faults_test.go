@@ -133,7 +133,8 @@ func TestMalformedAndOversizedReviews(t *testing.T) {
 		start + padding + "}}":       "past the limit",
 		start + `,"operation":"CREATE","kind":{"kind":"Pod"},"object":{"spec":7}}}`: `"allowed":false`,
 	} {
-		response := must(client.Post("https://"+deploy(t, settings{}).Address+"/validate", "application/json", strings.NewReader(body)))(t)
+		response, err := client.Post("https://"+deploy(t, settings{}).Address+"/validate", "application/json", strings.NewReader(body))
+		check(t, err)
 		answer := response.Status + string(must(io.ReadAll(response.Body))(t))
 		check(t, errors.Join(response.Body.Close(), wantText(answer, want)))
 		equal(t, strings.Contains(answer, `"allowed":true`), false)

@@ -7,6 +7,7 @@ package e2e
 
 import (
 	"errors"
+	"flag"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -54,6 +55,10 @@ func TestMain(m *testing.M) {
 }
 
 func runTests(m *testing.M) (status int, err error) {
+	// The parallel tests mostly wait, so the number of cores is too low a default.
+	if err := flag.Set("test.parallel", "8"); err != nil {
+		return 0, err
+	}
 	if kube, err = cluster.Start(cluster.Options{AuditPolicy: auditPolicy}); err != nil {
 		return 0, err
 	}
