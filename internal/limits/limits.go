@@ -17,6 +17,8 @@ var (
 	ConfigBlocks     = Limit{"config blocks in an image", 10_000}
 	DocumentBytes    = Limit{"size of all manifests and configs of an index in bytes", 32 << 20}
 	JSONDepth        = Limit{"depth of JSON nesting", 64}
+	JSONMembers      = Limit{"members of one JSON array or object", 20_000}
+	Directives       = Limit{"URLs and runtime annotations of one descriptor", 32}
 	IndexEntries     = Limit{"index entries", 256}
 	IndexDepth       = Limit{"depth of nested indexes", 4}
 	Layers           = Limit{"layers in an image", 512}
@@ -29,7 +31,8 @@ var (
 	ZstdWindow       = Limit{"zstd window in bytes", 128 << 20}
 	SignatureBytes   = Limit{"signature size in bytes", 4 << 20}
 	AttachedBytes    = Limit{"size of one signature attachment in bytes", 256 << 20}
-	Candidates       = Limit{"candidate signatures", 256}
+	Lookups          = Limit{"places searched for signatures in one verification", 8192}
+	Candidates       = Limit{"candidate signatures that name one signer", 256}
 	LoadedBytes      = Limit{"size of all attachments of a copied signature in bytes", 1 << 30}
 	TaggedSignatures = Limit{"signatures of one image found only by their tags", 1024}
 	ListPages        = Limit{"pages of a registry's referrer or tag list", 256}

@@ -75,7 +75,8 @@ type entry struct {
 
 func (v *Verifier) open(ctx context.Context, repository store.Repository, id digest.Digest) (*opened, error) {
 	return cache.Fact[*opened]{
-		Key: cache.Key{Kind: "image", Scope: repository.Scope(), ID: id.String()},
+		Key:   cache.Key{Kind: "image", Scope: repository.Scope(), ID: id.String()},
+		Fresh: func(o *opened, age time.Duration) bool { return o.refusal == nil || age < refusalAge },
 		Find: func(ctx context.Context) (*opened, int64, error) {
 			root, err := manifestFact(repository, id).Get(ctx, v.facts)
 			var target *layers.Target
@@ -134,7 +135,14 @@ func (r *run) compare(ctx context.Context, c candidate, base *candidate, e *entr
 	if base != nil {
 		key.With, holders = key.With+base.envelope.ID.String(), append(holders[:len(holders):len(holders)], base.holders...)
 	}
-	return cache.Fact[compared]{Key: key, Find: func(ctx context.Context) (compared, int64, error) {
+	// A copy that lacks its attachments must not answer for one that has them.
+	for _, holder := range holders {
+		if scope := holder.Scope(); scope != key.Scope {
+			key.With += " " + scope
+		}
+	}
+	fresh := func(c compared, age time.Duration) bool { return c.refusal == nil || age < refusalAge }
+	return cache.Fact[compared]{Key: key, Fresh: fresh, Find: func(ctx context.Context) (compared, int64, error) {
 		from, release := r.sources(ctx, repository, holders)
 		defer release()
 		var diff *layers.Diff

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"maps"
 	"slices"
 	"time"
 
@@ -22,6 +23,10 @@ const (
 	admitAge = time.Hour
 	// denyAge is how long one may serve to deny, and so how soon a new signature counts.
 	denyAge = 2 * time.Second
+	// refusalAge lets an image recover from damaged bytes that tripped a limit before their digest was known.
+	refusalAge = time.Minute
+	// lookupBatch bounds the lists that one search waits for at once.
+	lookupBatch = 32
 	// envelopeBatch bounds the unauthenticated envelopes that are fetched at once.
 	envelopeBatch = 16
 )
@@ -39,9 +44,8 @@ type search struct {
 	found []*filed
 	// tried counts the signatures that untried has returned.
 	tried int
-	// These count the candidates fetched, apart, so that those which name another
-	// signer cannot crowd out those which name a trusted one.
-	likely, others int
+	// fetched counts candidates by the signer that they name, so that none crowds out another.
+	fetched map[string]int64
 	// failure is the first thing that could not be searched. It matters only if nothing admits.
 	failure error
 	// unreadable is why a candidate was no signature; a newer format or a limit comes first.
@@ -50,7 +54,7 @@ type search struct {
 
 func (s *search) clone() search {
 	copied := *s
-	copied.found = slices.Clone(s.found)
+	copied.found, copied.fetched = slices.Clone(s.found), maps.Clone(s.fetched)
 	return copied
 }
 
@@ -89,15 +93,31 @@ type lead struct {
 	place store.Repository
 }
 
-// add searches each place under each subject, all at once. It fails only if time is up.
+// add searches each place under each subject. It fails only if time is up.
 func (s *search) add(ctx context.Context, r *run, places []store.Repository, subjects ...digest.Digest) error {
+	if err := limits.Lookups.Check(r.lookups.Add(int64(len(places) * len(subjects)))); err != nil {
+		s.skip(fmt.Errorf("the search is %w", err))
+		return nil
+	}
+	var leads []lead
+	for batch := range slices.Chunk(subjects, max(1, lookupBatch/len(places))) {
+		found, err := s.list(ctx, r, places, batch)
+		if err != nil {
+			return err
+		}
+		leads = append(leads, found...)
+	}
+	return s.load(ctx, r, leads)
+}
+
+// list asks all the places at once, and returns the candidates that are worth fetching.
+func (s *search) list(ctx context.Context, r *run, places []store.Repository, subjects []digest.Digest) (leads []lead, _ error) {
 	lists := make([]cache.Future[listed], 0, len(places)*len(subjects))
 	for _, subject := range subjects {
 		for _, place := range places {
 			lists = append(lists, r.listFact(place, subject).Start(ctx, r.facts))
 		}
 	}
-	var likely, others []lead
 	for n, future := range lists {
 		place := places[n%len(places)]
 		list, err := future.Wait(ctx)
@@ -108,26 +128,35 @@ func (s *search) add(ctx context.Context, r *run, places []store.Repository, sub
 		case errors.Is(err, store.ErrMalformed), isBeyondUs(err):
 			s.skip(err)
 		case err != nil && s.fail(fmt.Errorf("looking for signatures in %s: %w", place.Name(), err)) != nil:
-			return err
+			return nil, err
 		}
 		for _, candidate := range list.candidates {
-			if candidate.Hint == "" || r.policy.hints[candidate.Hint] {
-				likely = append(likely, lead{candidate, place})
-			} else if r.thorough {
-				others = append(others, lead{candidate, place})
+			if s.hasRoom(r, candidate) {
+				leads = append(leads, lead{candidate, place})
 			}
 		}
 	}
-	return s.load(ctx, r, append(s.limit(likely, &s.likely), s.limit(others, &s.others)...))
+	return leads, nil
 }
 
-func (s *search) limit(leads []lead, count *int) []lead {
-	if room := int(limits.Candidates.Max) - *count; len(leads) > room {
-		leads = leads[:room]
-		s.skip(fmt.Errorf("the search is %w", &limits.Error{Limit: limits.Candidates}))
+// hasRoom counts a candidate against the budget of the signer that it names.
+// Strangers share one, and matter only to explain a denial.
+func (s *search) hasRoom(r *run, candidate store.Candidate) bool {
+	signer := candidate.Hint
+	if signer != "" && !r.policy.hints[signer] {
+		if signer = "stranger"; !r.thorough {
+			return false
+		}
 	}
-	*count += len(leads)
-	return leads
+	if s.fetched == nil {
+		s.fetched = map[string]int64{}
+	}
+	s.fetched[signer]++
+	err := limits.Candidates.Check(s.fetched[signer])
+	if s.fetched[signer] == limits.Candidates.Max+1 {
+		s.skip(fmt.Errorf("the search is %w", err))
+	}
+	return err == nil
 }
 
 func (r *run) maxAge() time.Duration {
@@ -185,7 +214,7 @@ func envelopeFact(l lead) cache.Fact[loaded] {
 		Key: cache.Key{Kind: "signature", Scope: l.place.Scope(), ID: l.Digest.String()},
 		// What is missing now may be there after a push.
 		Fresh: func(got loaded, age time.Duration) bool {
-			return !errors.Is(got.unreadable, store.ErrNotFound) || age < denyAge
+			return got.unreadable == nil || age < denyAge || age < refusalAge && !errors.Is(got.unreadable, store.ErrNotFound)
 		},
 		Find: func(ctx context.Context) (loaded, int64, error) {
 			data, err := l.place.Envelope(ctx, l.Candidate)
@@ -209,6 +238,11 @@ func (s *search) keep(envelope *signature.Envelope, place store.Repository, cand
 	case n < 0:
 		s.found = append(s.found, &filed{envelope, []store.Repository{place}, candidate})
 	case !slices.ContainsFunc(s.found[n].holders, func(holder store.Repository) bool { return holder.Scope() == place.Scope() }):
-		s.found[n] = &filed{envelope, append(slices.Clone(s.found[n].holders), place), s.found[n].candidate}
+		// The new holder may have attachments that the others lack, so try it again.
+		again := &filed{envelope, append(slices.Clone(s.found[n].holders), place), s.found[n].candidate}
+		if n < s.tried {
+			s.tried--
+		}
+		s.found = append(slices.Delete(s.found, n, n+1), again)
 	}
 }

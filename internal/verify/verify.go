@@ -9,6 +9,7 @@ import (
 	"errors"
 	"io"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -97,6 +98,8 @@ type run struct {
 	only digest.Digest
 	// own is the search for signatures filed under the image's digest.
 	own search
+	// lookups counts the lists asked for, over all entries of an index.
+	lookups atomic.Int64
 }
 
 func (r *run) verify(ctx context.Context) (*Report, error) {
@@ -125,6 +128,7 @@ func (r *run) verify(ctx context.Context) (*Report, error) {
 		reports[0], err = r.verifyEntry(ctx, &opened.entries[0])
 	} else {
 		var group errgroup.Group
+		group.SetLimit(parallelEntries)
 		for n := range reports {
 			group.Go(func() (err error) {
 				reports[n], err = r.verifyEntry(ctx, &opened.entries[n])
@@ -138,6 +142,8 @@ func (r *run) verify(ctx context.Context) (*Report, error) {
 	}
 	return r.finish(merge(opened, reports)), nil
 }
+
+const parallelEntries = 8
 
 // verifyIntact admits a digest that was signed as it is, without reading the
 // image. It returns nil if that is not enough.

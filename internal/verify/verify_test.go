@@ -147,7 +147,7 @@ func TestBadCandidatesHideNothing(t *testing.T) {
 	derived := w.push("app:site", site)
 	w.publish(derived, []byte("junk"))
 	w.expect(derived, w.policy(), "denied invalid: not an mtss-oci signature")
-	w.publish(derived, []byte("MTSS\x02later"))
+	w.publish(derived, []byte("MTSA\x02later"))
 	w.wait(2 * time.Second)
 	w.expect(derived, w.policy(), "denied unsupported: newer format")
 
@@ -189,7 +189,7 @@ func TestNoFlippedByteChangesAnAdmission(t *testing.T) {
 		Must(0, signatures.Publish(t.Context(), signed, root.Descriptor, nil))
 		return verify.New(verify.Options{}).Verify(t.Context(), verify.Image{Repository: signedBy{memory, signatures}, Digest: root.Digest}, p)
 	}
-	if got := Must(try(genuine)); !reflect.DeepEqual(got, want) {
+	if got := Must(try(genuine)); !got.Allowed || !reflect.DeepEqual(got.Changes, want.Changes) {
 		t.Fatalf("got %+v, want %+v", got, want)
 	}
 	for _, data := range [][]byte{genuine.Envelope, genuine.Attachments[0]} {

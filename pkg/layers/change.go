@@ -52,6 +52,8 @@ var runtimePrefixes = []string{
 	"io.github.containers.zstd-chunked.",
 	"io.katacontainers.",
 	"run.oci.",
+	"org.systemd.property.",
+	"cdi.k8s.io/",
 	"module.wasm.image/",
 }
 

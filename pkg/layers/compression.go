@@ -38,29 +38,65 @@ func isReadable(mediaType string) bool {
 	return format == formatTar || format == formatGzip || format == formatZstd
 }
 
-// decompress picks the format by its magic bytes, as runtimes do.
-func decompress(blob io.Reader) (archive io.ReadCloser, format string, err error) {
-	buffered := bufio.NewReaderSize(blob, 64<<10)
-	magic, err := buffered.Peek(6)
-	if err != nil && !errors.Is(err, io.EOF) {
-		return nil, "", err
-	}
-	starts := func(prefix string) bool { return bytes.HasPrefix(magic, []byte(prefix)) }
-	skippableFrame := len(magic) >= 4 && magic[0]&0xf0 == 0x50 && string(magic[1:4]) == "\x2a\x4d\x18"
+// magicBytes is how much of a stream tells its format.
+const magicBytes = 6
+
+// sniff picks the format by its magic bytes, as runtimes do.
+func sniff(start []byte) (format string, err error) {
+	starts := func(prefix string) bool { return bytes.HasPrefix(start, []byte(prefix)) }
 	switch {
 	case starts("\x1f\x8b\x08"):
-		archive, err = gzip.NewReader(buffered)
-		return archive, formatGzip, err
-	case starts("\x28\xb5\x2f\xfd"), skippableFrame:
-		decoder, err := zstd.NewReader(buffered, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(uint64(limits.ZstdWindow.Max)))
-		if err != nil {
-			return nil, "", err
-		}
-		return decoder.IOReadCloser(), formatZstd, nil
+		return formatGzip, nil
+	case starts("\x28\xb5\x2f\xfd"):
+		return formatZstd, nil
 	case starts("BZh"), starts("\xfd7zXZ\x00"):
-		return nil, "", errors.New("it starts like bzip2 or xz; use gzip or zstd")
+		return "", errors.New("it starts like bzip2 or xz; use gzip or zstd")
+	case len(start) >= 4 && start[0]&0xf0 == 0x50 && string(start[1:4]) == "\x2a\x4d\x18":
+		// The frame could hold a whole other layer.
+		return "", errors.New("it starts with a skippable zstd frame, which containerd skips but CRI-O and podman read as tar")
 	}
-	return io.NopCloser(buffered), formatTar, nil
+	return formatTar, nil
+}
+
+func peekFormat(stream *bufio.Reader) (string, error) {
+	start, err := stream.Peek(magicBytes)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return "", err
+	}
+	return sniff(start)
+}
+
+// decompress returns a blob's tar archive, and the format that it was stored in.
+func decompress(blob io.Reader) (archive io.ReadCloser, format string, err error) {
+	buffered := bufio.NewReaderSize(blob, 64<<10)
+	switch format, err = peekFormat(buffered); format {
+	case formatTar:
+		return io.NopCloser(buffered), format, nil
+	case formatGzip:
+		archive, err = gzip.NewReader(buffered)
+	case formatZstd:
+		var decoder *zstd.Decoder
+		if decoder, err = zstd.NewReader(buffered, zstd.WithDecoderConcurrency(1), zstd.WithDecoderMaxWindow(uint64(limits.ZstdWindow.Max))); err == nil {
+			archive = decoder.IOReadCloser()
+		}
+	}
+	if err != nil {
+		return nil, "", err
+	}
+	// A runtime that hands a layer from one library to another may decompress it twice.
+	expanded := bufio.NewReaderSize(archive, magicBytes)
+	inner, err := peekFormat(expanded)
+	if err == nil && inner != formatTar {
+		err = errors.New("it is compressed twice")
+	}
+	if err != nil {
+		_ = archive.Close()
+		return nil, "", err
+	}
+	return struct {
+		io.Reader
+		io.Closer
+	}{expanded, archive}, format, nil
 }
 
 // checkExpansion refuses a decompression bomb.

@@ -26,6 +26,7 @@ const (
 	placeInner                 // a field of the config's "config" object
 	placeOuter                 // a top-level field of the config
 	placeManifest              // a field of the manifest
+	placeLegacy                // a field of the config's "container_config" object
 )
 
 // sum = SHA-256(place || value)
@@ -68,7 +69,8 @@ type fields map[string]json.RawMessage
 func (s settings) addConfig(data []byte, config configFile) error {
 	var outer fields
 	var wrapper struct {
-		Inner fields `json:"config"`
+		Inner  fields                                `json:"config"`
+		Legacy struct{ Healthcheck json.RawMessage } `json:"container_config"`
 	}
 	if err := json.Unmarshal(data, &outer); err != nil {
 		return err
@@ -76,12 +78,8 @@ func (s settings) addConfig(data []byte, config configFile) error {
 	if err := json.Unmarshal(data, &wrapper); err != nil {
 		return err
 	}
-	for _, variable := range config.Config.Env {
-		if name, value, assigned := strings.Cut(variable, "="); assigned {
-			s["env:"+name] = setting{placeText, value}
-		} else {
-			s["env:"+name] = setting{place: placeUnset}
-		}
+	if err := s.addVariables(config.Config.Env); err != nil {
+		return err
 	}
 	labels, err := labelsOf(config, wrapper.Inner)
 	if err != nil {
@@ -94,7 +92,42 @@ func (s settings) addConfig(data []byte, config configFile) error {
 	if s["config:ArgsEscaped"].place == placeInner && config.OS != "windows" {
 		delete(s, "config:ArgsEscaped")
 	}
+	if err := s.addLegacyHealthcheck(wrapper.Legacy.Healthcheck); err != nil {
+		return err
+	}
 	return s.addFields(outer, placeOuter, outerFields, outerSkipped)
+}
+
+// addVariables lets the last entry of a name win, as runtimes do. They disagree
+// on whether a bare name undoes an assignment.
+func (s settings) addVariables(entries []string) error {
+	for _, entry := range entries {
+		name, value, assigned := strings.Cut(entry, "=")
+		variable := setting{placeText, value}
+		if !assigned {
+			variable.place = placeUnset
+		}
+		if earlier, again := s["env:"+name]; again && earlier.place != variable.place {
+			return unsupported("it is ambiguous: the variable %.100q appears with and without a value", name)
+		}
+		s["env:"+name] = variable
+	}
+	return nil
+}
+
+const legacyHealthcheck = "container_config.Healthcheck"
+
+// addLegacyHealthcheck adds the one bookkeeping field that podman runs. Docker
+// writes a copy of the real health check there, which is no block of its own.
+func (s settings) addLegacyHealthcheck(raw json.RawMessage) error {
+	if raw == nil {
+		return nil
+	}
+	value, err := canonicalJSON(raw)
+	if err != nil || value == s["config:Healthcheck"].value {
+		return err
+	}
+	return s.addField(legacyHealthcheck, setting{placeLegacy, value})
 }
 
 // labelsOf returns the labels as Go merges them, unless one spelling of the
@@ -173,7 +206,7 @@ func mayBeLost(block string) bool {
 	if key, ok := strings.CutPrefix(block, "annotation:"); ok {
 		return !ActsOnRuntime(key)
 	}
-	return slices.Contains([]string{"config:Healthcheck", "config:Shell", "config:OnBuild", "config:variant"}, block)
+	return slices.Contains([]string{"config:Healthcheck", "config:Shell", "config:OnBuild", "config:variant", "config:" + legacyHealthcheck}, block)
 }
 
 // defaultPath is what runtimes use when PATH is missing, and what BuildKit writes in its place.

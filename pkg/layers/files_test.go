@@ -2,6 +2,7 @@ package layers_test
 
 import (
 	"archive/tar"
+	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -14,6 +15,7 @@ import (
 	"github.com/google/go-containerregistry/pkg/v1/static"
 	"github.com/google/go-containerregistry/pkg/v1/tarball"
 	"github.com/google/go-containerregistry/pkg/v1/types"
+	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	. "github.com/mtss-oci/mtss-oci/internal/testimage"
 	"github.com/mtss-oci/mtss-oci/pkg/layers"
@@ -74,6 +76,7 @@ func TestAppendedLayer(t *testing.T) {
 		"listed special parent":    {[]Entry{Dir("tmp").WithMode(0o1777), File("tmp/a", "")}, "+/tmp/a"},
 		"hard link sets the mode":  {[]Entry{File("etc/a", "x"), HardLink("etc/b", "etc/a").WithMode(0o4755)}, "+/etc/a|xp +/etc/b|xp"},
 		"mount stubs":              {[]Entry{Dir("proc"), Dir("sys"), Dir("etc"), File("etc/resolv.conf", "")}, ""},
+		"closed stub":              {[]Entry{Dir("run").WithMode(0o700)}, "+/run|r"},
 		"filled stubs":             {[]Entry{File("proc/x", ""), File("etc/resolv.conf", "evil")}, "+/etc/resolv.conf +/proc|r +/proc/x"},
 
 		"below a lower symlink":  {[]Entry{File("bin/evil", "")}, "refused: below a symlink"},
@@ -136,16 +139,17 @@ func TestArchiveForms(t *testing.T) {
 		layer v1.Layer
 		want  string
 	}{
-		"zero padding":   {LayerFromTar(append(plain, make([]byte, 9000)...)), "+/etc/a"},
-		"no end marker":  {LayerFromTar(plain[:1024]), "+/etc/a"},
-		"zstd":           {LayerFromTar(plain, zstd...), "+/etc/a"},
-		"uncompressed":   {static.NewLayer(plain, types.OCIUncompressedLayer), "+/etc/a"},
-		"second archive": {LayerFromTar(slices.Concat(plain, Tar(File("etc/passwd", "")))), "refused: after the end marker"},
-		"sparse":         {LayerFromTar(oldSparse("etc/a")), "refused: sparse"},
-		"cut short":      {LayerFromTar(plain[:300]), "refused: not a valid tar"},
-		"mislabelled":    {static.NewLayer(plain, types.OCILayer), "refused: is stored as tar"},
-		"looks like bz2": {static.NewLayer(Tar(File("BZh9", "")), types.OCIUncompressedLayer), "refused: bzip2"},
-		"encrypted":      {static.NewLayer(plain, types.OCILayer+"+encrypted"), "refused: media type"},
+		"zero padding":     {LayerFromTar(append(plain, make([]byte, 9000)...)), "+/etc/a"},
+		"no end marker":    {LayerFromTar(plain[:1024]), "+/etc/a"},
+		"zstd":             {LayerFromTar(plain, zstd...), "+/etc/a"},
+		"uncompressed":     {static.NewLayer(plain, types.OCIUncompressedLayer), "+/etc/a"},
+		"second archive":   {LayerFromTar(slices.Concat(plain, Tar(File("etc/passwd", "")))), "refused: after the end marker"},
+		"sparse":           {LayerFromTar(oldSparse("etc/a")), "refused: sparse"},
+		"cut short":        {LayerFromTar(plain[:300]), "refused: not a valid tar"},
+		"mislabelled":      {static.NewLayer(plain, types.OCILayer), "refused: is stored as tar"},
+		"looks like bz2":   {static.NewLayer(Tar(File("BZh9", "")), types.OCIUncompressedLayer), "refused: bzip2"},
+		"compressed twice": {LayerFromTar(zstdOf(zstdOf(plain)), tarball.WithMediaType(types.OCILayerZStd)), "refused: compressed twice"},
+		"encrypted":        {static.NewLayer(plain, types.OCILayer+"+encrypted"), "refused: media type"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := sign(t, twoLayers, usual)
@@ -193,6 +197,16 @@ func TestChangedStack(t *testing.T) {
 			}
 		})
 	}
+}
+
+// To containerd this blob is the signed layer. CRI-O and podman unpack the frame instead.
+func TestOtherLayerInASkippableFrame(t *testing.T) {
+	hidden := Tar(File("placeholder", ""), Executable("usr/bin/app", "not signed"))
+	copy(hidden, binary.LittleEndian.AppendUint32([]byte("\x50\x2a\x4d\x18"), uint32(len(hidden)-8)))
+	s := sign(t, twoLayers, usual)
+	s.expect(t, s.putEdited(twoLayers, func(m *ocispec.Manifest) {
+		m.Layers[1] = s.put(ocispec.MediaTypeImageLayerZstd, append(hidden, zstdOf(Tar(application...))...))
+	}, nil), "refused: skippable zstd frame")
 }
 
 func TestSymlinkPlantedBelowSignedLayer(t *testing.T) {

@@ -89,7 +89,10 @@ func Open(ctx context.Context, source Source, root ocispec.Descriptor) (*Target,
 
 func footprint(images []*Image) (size int64) {
 	for _, image := range images {
-		size += int64(512 + 256*len(image.layers) + 96*len(image.settings))
+		size += int64(512 + 256*len(image.layers) + 96*len(image.settings) + 16*len(image.directives))
+		for _, layer := range image.layers {
+			size += int64(96 * (len(layer.blob.Annotations) + len(layer.blob.URLs)))
+		}
 	}
 	return size
 }
@@ -154,8 +157,9 @@ func (w *indexWalk) openIndex(ctx context.Context, index *document, depth int64)
 			if found[n], err = w.open(ctx, entry, depth); err != nil {
 				return fmt.Errorf("index entry %d: %w", n, err)
 			}
+			ofEntry := directives(entry)
 			for _, image := range found[n] {
-				image.directives = slices.Concat(image.directives, ofIndex, directives(entry))
+				image.directives = slices.Concat(image.directives, ofIndex, ofEntry)
 				if entry.Platform != nil {
 					image.listedAs = append(image.listedAs, platformOf(*entry.Platform))
 				}

@@ -39,7 +39,10 @@ func checkKeys(tokens *json.Decoder, field string, depth int64) error {
 		return err
 	}
 	seen := map[string]bool{}
-	for tokens.More() {
+	for members := int64(1); tokens.More(); members++ {
+		if err := limits.JSONMembers.Check(members); err != nil {
+			return err
+		}
 		var folded string
 		if opening == '{' {
 			if token, err = tokens.Token(); err != nil {

@@ -58,6 +58,8 @@ func TestLimitsAreNamed(t *testing.T) {
 		"manifest": {s.putEdited(configured, func(m *ocispec.Manifest) { m.ArtifactType = pad(limits.ManifestBytes.Max) }, nil), limits.ManifestBytes},
 		"config":   {s.putEdited(configured, nil, replace("A=1", pad(limits.ConfigBytes.Max))), limits.ConfigBytes},
 		"blocks":   {s.putEdited(configured, nil, replace(`"A=1"`, variables.String()+`"A=1"`)), limits.ConfigBlocks},
+		"members":  {s.putIndex(make([]ocispec.Descriptor, limits.JSONMembers.Max+1)...), limits.JSONMembers},
+		"urls":     {s.putEdited(configured, func(m *ocispec.Manifest) { m.Config.URLs = make([]string, 33) }, nil), limits.Directives},
 		"nesting":  {s.putEdited(configured, nil, replace(`["run"]`, strings.Repeat("[", 1e6))), limits.JSONDepth},
 		"layers":   {s.putEdited(configured, func(m *ocispec.Manifest) { m.Layers = slices.Repeat(m.Layers, 513) }, nil), limits.Layers},
 		"index":    {s.putIndex(slices.Repeat([]ocispec.Descriptor{root}, 257)...), limits.IndexEntries},

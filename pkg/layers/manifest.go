@@ -76,7 +76,14 @@ func (d *document) checkDescriptors() error {
 	if d.Config != nil {
 		descriptors = append(descriptors, *d.Config)
 	}
+	ofIndex := ocispec.Descriptor{Annotations: d.Annotations}
+	if err := limits.Directives.Check(int64(len(directives(ofIndex)))); err != nil && d.isIndex() {
+		return unsupported("the index is %w", err)
+	}
 	for _, descriptor := range descriptors {
+		if err := limits.Directives.Check(int64(len(directives(descriptor)))); err != nil {
+			return unsupported("the manifest is %w", err)
+		}
 		if !isSHA256(descriptor.Digest) || descriptor.Size < 0 {
 			return unsupported("the descriptor of %.100q needs a SHA-256 digest and a size", descriptor.Digest)
 		}

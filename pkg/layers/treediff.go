@@ -101,7 +101,7 @@ func compareContent(before, after *node) knowledge {
 // isMountStub recognises what builders leave where they mounted something. A
 // runtime mounts over these places again, and they hold nothing.
 func isMountStub(at string, n *node) bool {
-	if n.privileged() || n.xattrs != "" || n.varied != nil || n.mode&0o022 != 0 || n.uid != 0 {
+	if n.privileged() || n.xattrs != "" || n.varied != nil || n.mode&0o022 != 0 || n.uid != 0 || n.gid != 0 {
 		return false
 	}
 	switch at {
@@ -113,7 +113,8 @@ func isMountStub(at string, n *node) bool {
 				return false
 			}
 		}
-		return n.kind == kindDirectory
+		// A closed directory would hide what is mounted below it.
+		return n.kind == kindDirectory && n.mode&0o555 == 0o555
 	}
 	return false
 }
