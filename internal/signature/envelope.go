@@ -22,13 +22,13 @@ import (
 )
 
 const (
-	magic   = "MTSS"
+	magic   = "MTSA"
 	version = 1
 	// signingContext keeps a key that also signs other things from being made to sign a statement.
 	signingContext = "mtss-oci signature v1\x00"
 )
 
-// envelope = "MTSS" || version || CBOR(body)
+// envelope = "MTSA" || version || CBOR(body)
 type body struct {
 	Statement []byte     `cbor:"1,keyasint"`
 	Proof     keys.Proof `cbor:"2,keyasint"`
