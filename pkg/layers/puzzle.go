@@ -118,18 +118,19 @@ func (p *puzzle) matchKept(ctx context.Context) error {
 	})
 }
 
-// search tries every short content. longest gives a block's limit in bytes.
-func (p *puzzle) search(ctx context.Context, longest func(block int) int) (err error) {
-	// One block that is lost ends the restore, so longer searches after it would be wasted.
-	failed := false
+// search tries every short content. longest gives a block's limit in bytes. Once
+// more than spare blocks are not found, the restore has failed and long searches stop.
+func (p *puzzle) search(ctx context.Context, spare int, longest map[int]int) (err error) {
 	return errors.Join(p.correct(ctx, func(c *mtss.Corrector, block int) (sum [32]byte, found bool) {
 		options := mtss.SearchOptions{MaxBytes: 1}
-		if !failed {
-			options.MaxBytes = longest(block)
+		if spare >= 0 {
+			options.MaxBytes = longest[block]
 		}
 		content, failure := c.Search(ctx, block, options)
 		if failure != nil {
-			failed = failed || errors.Is(failure, mtss.ErrNoMatch)
+			if errors.Is(failure, mtss.ErrNoMatch) {
+				spare--
+			}
 			return sum, false
 		}
 		sum, failure = p.kept.add(content)

@@ -201,6 +201,23 @@ func (r *restoration) artifactConfig(ctx context.Context, signed settings) *ocis
 	return nil
 }
 
+// solve uses the parity of the first count blocks. If that is not enough, a search
+// may leave few enough for it: search is told how many.
+func (r *restoration) solve(ctx context.Context, p *puzzle, parity *attachment, count int, noun string, search func(spare int) error) error {
+	if err := r.useParity(ctx, p, parity, count, noun); err != nil {
+		return err
+	}
+	before, spare := len(p.wanted), 0
+	if parity != nil {
+		spare = r.original.signed.Parity.Count
+	}
+	if err := search(spare); err != nil || len(p.wanted) == before {
+		return err
+	}
+	r.credit(before-len(p.wanted), noun, "a search")
+	return r.useParity(ctx, p, parity, count, noun)
+}
+
 func (r *restoration) useParity(ctx context.Context, p *puzzle, parity *attachment, count int, noun string) error {
 	before := len(p.wanted)
 	if parity == nil || before == 0 {

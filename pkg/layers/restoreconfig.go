@@ -45,21 +45,18 @@ func (r *restoration) restoreSettings(ctx context.Context) (settings, error) {
 			r.credit(before-len(p.wanted), "config block", "another copy")
 		}
 	}
+	var parity *attachment
 	if signed.Parity != nil {
-		if err := r.useParity(ctx, p, signed.Parity.Config, len(signed.Blocks), "config block"); err != nil {
-			return nil, err
-		}
+		parity = signed.Parity.Config
 	}
-	before := len(p.wanted)
-	if err := p.searchTexts(ctx); err != nil {
+	if err := r.solve(ctx, p, parity, len(signed.Blocks), "config block", func(spare int) error { return p.searchTexts(ctx, spare) }); err != nil {
 		return nil, err
 	}
-	r.credit(before-len(p.wanted), "config block", "a search")
 	return r.solvedSettings(p)
 }
 
-// searchTexts tries every printable value of up to three characters.
-func (p *puzzle) searchTexts(ctx context.Context) (err error) {
+// searchTexts tries every printable value of up to three characters, and gives up as search does.
+func (p *puzzle) searchTexts(ctx context.Context, spare int) (err error) {
 	var extend func(c *mtss.Corrector, block int, guess []byte, more int) []byte
 	extend = func(c *mtss.Corrector, block int, guess []byte, more int) []byte {
 		if c.Match(block, guess) {
@@ -79,7 +76,9 @@ func (p *puzzle) searchTexts(ctx context.Context) (err error) {
 		}
 		content := extend(c, block, slices.Grow(setting{place: placeText}.content(), longest), longest)
 		if content == nil {
-			longest = 1
+			if spare--; spare < 0 {
+				longest = 1
+			}
 			return sum, false
 		}
 		sum, failure := p.kept.add(content)

@@ -156,21 +156,11 @@ func (r *restoration) findFiles(ctx context.Context, n int) (*puzzle, error) {
 			longest[block] = 3
 		}
 	}
-	useParity := func() error {
-		if parity := r.original.signed.Parity; parity != nil && n < len(parity.Layers) {
-			return r.useParity(ctx, p, parity.Layers[n], len(p.blocks), "file")
-		}
-		return nil
+	var parity *attachment
+	if signed := r.original.signed.Parity; signed != nil && n < len(signed.Layers) {
+		parity = signed.Layers[n]
 	}
-	if err := useParity(); err != nil {
-		return nil, err
-	}
-	before := len(p.wanted)
-	if err := p.search(ctx, func(block int) int { return longest[block] }); err != nil || len(p.wanted) == before {
-		return p, err
-	}
-	r.credit(before-len(p.wanted), "file", "a search")
-	return p, useParity()
+	return p, r.solve(ctx, p, parity, len(p.blocks), "file", func(spare int) error { return p.search(ctx, spare, longest) })
 }
 
 // takeFiles offers the files of an image's layers from the top down, hidden ones
