@@ -2,6 +2,7 @@ package cli
 
 import (
 	"context"
+	"runtime"
 
 	"github.com/spf13/cobra"
 
@@ -35,6 +36,8 @@ func (f *signerFlags) load(ctx context.Context, a *app) (signer keys.Signer, err
 		signer, err = keys.NewKeylessSigner(f.options)
 	} else {
 		signer, err = keys.LoadSigner(ctx, f.key, a.password(ctx, false))
+		// Decrypting the key took 64 MiB, from which the heap would otherwise double.
+		runtime.GC()
 	}
 	return signer, misuse(err)
 }

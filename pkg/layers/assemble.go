@@ -195,11 +195,11 @@ func (e *entry) header() *tar.Header {
 // parents, and hide a directory or link that it replaced.
 func standIns(stack []*stacked, loses func(*entry) bool) (map[int32][]*entry, error) {
 	top := stack[len(stack)-1]
-	below, err := unpack(stack[:len(stack)-1], nil)
+	below, err := unpack(stack[:len(stack)-1])
 	if err != nil {
 		return nil, err
 	}
-	with, err := unpack(stack, nil)
+	with, err := unpack(stack)
 	if err != nil {
 		return nil, err
 	}

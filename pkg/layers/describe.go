@@ -188,7 +188,7 @@ func (d *describer) describeFiles(ctx context.Context, image *Image, o *Original
 	if err != nil {
 		return err
 	}
-	files, err := unpack(stack, nil)
+	files, err := unpack(stack)
 	if err != nil {
 		return err
 	}

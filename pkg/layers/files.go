@@ -54,8 +54,14 @@ func (c *comparison) unpackBoth() (before, after *tree, err error) {
 			return nil, nil, err
 		}
 	}
+	// Both stacks usually start alike, and that part is unpacked once.
+	shared := 0
 	for n, layer := range c.signed {
-		signed = append(signed, &stacked{Layer: layer.listed, position: n, signed: layer})
+		use := &stacked{Layer: layer.listed, position: n, signed: layer}
+		if shared == n && n < len(c.stack) && c.stack[n].signed == layer {
+			use, shared = c.stack[n], n+1
+		}
+		signed = append(signed, use)
 		for _, q := range layer.listed.quirks {
 			signedQuirks[q] = true
 		}
@@ -67,19 +73,23 @@ func (c *comparison) unpackBoth() (before, after *tree, err error) {
 			}
 		}
 	}
-	if before, err = unpack(signed, nil); err != nil {
+	if before, err = unpack(signed[:shared]); err != nil {
 		return nil, nil, err
 	}
-	after, err = unpack(c.stack, func(position int, s step) error {
+	after = before.fork(shared)
+	if err := before.push(signed[shared:]); err != nil {
+		return nil, nil, err
+	}
+	after.admit = func(position int, s step) error {
 		if position >= len(before.trace) || before.trace[position].quirk != s.quirk {
 			return s.refusal(s.layer.position)
 		}
 		return nil
-	})
-	if err == nil {
-		err = checkDropped(before.trace[len(after.trace):], len(after.trace) > 0)
 	}
-	return before, after, err
+	if err := after.push(c.stack[shared:]); err != nil {
+		return nil, nil, err
+	}
+	return before, after, checkDropped(before.trace[len(after.trace):], len(after.trace) > 0)
 }
 
 // checkDropped judges the original's odd steps that the image lacks. An image

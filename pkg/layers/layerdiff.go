@@ -51,6 +51,7 @@ func (s *stacked) checkAlone() error {
 	if len(s.quirks) > 0 {
 		return s.quirks[0].refusal(s.position)
 	}
-	_, err := unpack([]*stacked{s}, func(_ int, odd step) error { return odd.refusal(s.position) })
-	return err
+	alone := newTree()
+	alone.admit = func(_ int, odd step) error { return odd.refusal(s.position) }
+	return alone.push([]*stacked{s})
 }

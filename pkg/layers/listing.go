@@ -87,11 +87,12 @@ func (l listing) layer() (*Layer, error) {
 		return nil, err
 	}
 	layer := &Layer{entries: make([]entry, count), quirks: l.Quirks}
+	var paths pathArena
 	previous := ""
 	for i := range layer.entries {
 		e := &layer.entries[i]
 		e.index = int32(i)
-		if !l.next(e, previous) {
+		if !l.next(e, previous, &paths) {
 			return nil, errListing
 		}
 		previous = e.path
@@ -112,7 +113,7 @@ func (l listing) layer() (*Layer, error) {
 }
 
 // next moves the first entry from the columns into e.
-func (l *listing) next(e *entry, previous string) bool {
+func (l *listing) next(e *entry, previous string, paths *pathArena) bool {
 	use, useSize := binary.Uvarint(l.Uses)
 	shared, sharedSize := binary.Uvarint(l.Shared)
 	if useSize <= 0 || sharedSize <= 0 || use >= uint64(len(l.Shapes)) || shared > uint64(len(previous)) {
@@ -123,7 +124,7 @@ func (l *listing) next(e *entry, previous string) bool {
 	e.attributes = attributes{kind: s.Kind, mode: s.Mode, uid: s.UID, gid: s.GID, xattrs: s.Xattrs}
 	e.flags, e.odd = s.Flags, s.Oddity
 	e.path, l.Names, _ = strings.Cut(l.Names, "\x00")
-	e.path = previous[:shared] + e.path
+	e.path = paths.join(previous[:shared], e.path)
 	valid := s.Kind < kindCount && s.Flags < hashed && s.Oddity < oddityCount && isClean(e.path)
 	if e.kind.hasLink() {
 		var ended bool
@@ -139,8 +140,27 @@ func (l *listing) next(e *entry, previous string) bool {
 	return valid
 }
 
+// A pathArena keeps many paths in one allocation.
+type pathArena struct{ strings.Builder }
+
+func (a *pathArena) join(start, rest string) string {
+	if size := len(start) + len(rest); a.Cap()-a.Len() < size {
+		next := max(size, min(2*a.Cap(), 64<<10))
+		a.Reset()
+		a.Grow(next)
+	}
+	from := a.Len()
+	a.WriteString(start)
+	a.WriteString(rest)
+	return a.String()[from:]
+}
+
 func isClean(at string) bool {
-	return path.IsAbs(at) && int64(len(at)) <= limits.PathBytes.Max+1 && path.Clean(at) == at
+	if !path.IsAbs(at) || int64(len(at)) > limits.PathBytes.Max+1 {
+		return false
+	}
+	plain := !strings.Contains(at, "/.") && !strings.Contains(at, "//") && !strings.HasSuffix(at, "/")
+	return plain || path.Clean(at) == at
 }
 
 // packListings writes an image's listings as one attachment.

@@ -135,8 +135,7 @@ func (r *restoration) findFiles(ctx context.Context, n int) (*puzzle, error) {
 	if err != nil {
 		return nil, unsupported("cannot use the signature: %w", err)
 	}
-	nothing := &tree{root: &node{entry: unlisted}}
-	p := &puzzle{table: table, openings: layer.openings, kept: r.kept, blocks: nothing.blocksOf(layer.listed)}
+	p := &puzzle{table: table, openings: layer.openings, kept: r.kept, blocks: newTree().blocksOf(layer.listed)}
 	if err := p.check(); err != nil {
 		return nil, err
 	}

@@ -121,6 +121,9 @@ func (m *murk) mark(at string) {
 
 // touchedBy reports whether an entry writes at or below a murky path, or removes one.
 func (m *murk) touchedBy(e *entry) bool {
+	if m.children == nil {
+		return m.marked
+	}
 	for name := range strings.SplitSeq(e.path, "/") {
 		if m == nil || m.marked {
 			break

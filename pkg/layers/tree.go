@@ -16,6 +16,8 @@ type tree struct {
 	// mostXattrs is the size of the most extended attributes that a directory has gathered.
 	mostXattrs int
 	past       history
+	// forkedAt is the first layer whose nodes no other tree shares.
+	forkedAt int
 
 	murky murk
 	// trace lists, in order, the steps whose effect depends on the runtime.
@@ -27,6 +29,8 @@ type tree struct {
 	// stack identifies this layer and those under it.
 	stack     [32]byte
 	whitedOut map[slot]bool
+	// last is the directory that this layer descended to last. All changes since were below it.
+	last slot
 }
 
 // A stacked layer is one use of a layer in an image.
@@ -70,21 +74,28 @@ type step struct {
 
 var unlisted = &entry{attributes: plainDirectory}
 
-func unpack(stack []*stacked, admit func(int, step) error) (*tree, error) {
-	t := &tree{root: &node{entry: unlisted}, past: newHistory(), admit: admit}
+func newTree() *tree { return &tree{root: &node{entry: unlisted}, past: newHistory()} }
+
+func unpack(stack []*stacked) (*tree, error) {
+	t := newTree()
+	return t, t.push(stack)
+}
+
+// push applies more layers.
+func (t *tree) push(stack []*stacked) error {
 	for _, t.layer = range stack {
 		if len(t.layer.entries) == 0 {
 			continue
 		}
-		t.stack, t.whitedOut = detail(string(t.stack[:]), t.layer.diffID.String()), map[slot]bool{}
+		t.stack, t.whitedOut, t.last = detail(string(t.stack[:]), t.layer.diffID.String()), map[slot]bool{}, slot{}
 		for i := range t.layer.entries {
 			if err := t.apply(&t.layer.entries[i]); err != nil {
-				return nil, err
+				return err
 			}
 		}
 		t.past.endLayer(t.layer)
 	}
-	return t, nil
+	return nil
 }
 
 func (t *tree) apply(e *entry) error {
@@ -119,6 +130,9 @@ func (t *tree) apply(e *entry) error {
 
 // descend returns a directory, and creates what is missing on the way to it.
 func (t *tree) descend(directory string, f *finding) *node {
+	if t.last.directory != nil && t.last.path == directory {
+		return t.last.directory
+	}
 	current := t.root
 	for end := 0; end < len(directory) && directory != "/"; {
 		name, _, _ := strings.Cut(directory[end+1:], "/")
@@ -128,10 +142,12 @@ func (t *tree) descend(directory string, f *finding) *node {
 		case next == nil || next.kind != kindDirectory:
 			next = t.createParent(slot{current, directory[:end]}, next, f)
 		case next.touched != t.layer:
+			next = t.own(slot{current, directory[:end]}, next)
 			t.enter(next)
 		}
 		current = next
 	}
+	t.last = slot{current, directory}
 	return current
 }
 
@@ -169,7 +185,7 @@ func (t *tree) place(at slot, e *entry, f *finding) {
 		t.past.add(at, nil)
 		delete(at.directory.children, at.name())
 	case e.kind == kindDirectory && old != nil && old.kind == kindDirectory:
-		t.relist(old, e)
+		t.relist(t.own(at, old), e)
 	default:
 		if sameLayer && old.kind == kindDirectory {
 			f.note(oddBelowNonDirectory)

@@ -52,7 +52,7 @@ func (w *treeDiff) compare(at string, before, after *node) {
 	at = strings.TrimSuffix(at, "/") + "/"
 	for name, child := range old {
 		// Most files are untouched; do not build their paths.
-		if other := now[name]; w.err == nil && (other == nil || child.kind == kindDirectory || !alike(child, other)) {
+		if other := now[name]; w.err == nil && other != child && (other == nil || child.kind == kindDirectory || !alike(child, other)) {
 			w.compare(at+name, child, other)
 		}
 	}
