@@ -70,7 +70,8 @@ func run(stop context.Context, o *options, log logr.Logger) error {
 		HealthProbeBindAddress: o.healthAddress,
 		WebhookServer: ctrlwebhook.NewServer(ctrlwebhook.Options{Host: o.host, Port: o.port, TLSOpts: []func(*tls.Config){
 			func(c *tls.Config) {
-				c.GetCertificate, c.NextProtos = certificates.GetCertificate, []string{"h2", "http/1.1"}
+				// The API server speaks HTTP/2 only to loopback, and there it costs more.
+				c.GetCertificate, c.NextProtos = certificates.GetCertificate, []string{"http/1.1"}
 			},
 		}}),
 	})

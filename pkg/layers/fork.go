@@ -19,7 +19,7 @@ func (t *tree) fork(position int) *tree {
 func (t *tree) own(at slot, directory *node) *node {
 	if directory.touched.position < t.forkedAt {
 		directory = directory.clone()
-		at.directory.children[at.name()], t.past.directories[at.path] = directory, directory
+		at.directory.children[at.name], t.past.directories[at.path] = directory, directory
 	}
 	return directory
 }

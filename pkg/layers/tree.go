@@ -61,9 +61,8 @@ type node struct {
 type slot struct {
 	directory *node
 	path      string
+	name      string
 }
-
-func (s slot) name() string { return s.path[strings.LastIndexByte(s.path, '/')+1:] }
 
 type step struct {
 	quirk
@@ -106,14 +105,14 @@ func (t *tree) apply(e *entry) error {
 	switch {
 	case e.kind == kindIgnored:
 		// containerd creates a global header's parents and removes what has its name.
-		harmless := e.odd == oddGlobalHeader && path.Dir(e.path) == "/" && t.find(e.path) == nil && !t.whitedOut[slot{t.root, e.path}]
+		harmless := e.odd == oddGlobalHeader && path.Dir(e.path) == "/" && t.find(e.path) == nil && !t.whitedOut[slot{t.root, e.path, e.path[1:]}]
 		f.guessed = !harmless
 		f.places = append(f.places, e.path)
 	case e.kind == kindOpaque:
 		t.hideChildren(t.descend(e.path, &f), e.path, &f)
 	case e.path != "/":
 		cut := strings.LastIndexByte(e.path, '/')
-		t.place(slot{t.descend(e.path[:cut], &f), e.path}, e, &f)
+		t.place(slot{t.descend(e.path[:cut], &f), e.path, e.path[cut+1:]}, e, &f)
 	case e.kind == kindDirectory:
 		t.relist(t.root, e)
 	default:
@@ -137,24 +136,24 @@ func (t *tree) descend(directory string, f *finding) *node {
 	for end := 0; end < len(directory) && directory != "/"; {
 		name, _, _ := strings.Cut(directory[end+1:], "/")
 		end += 1 + len(name)
-		next := current.children[name]
+		at, next := slot{current, directory[:end], name}, current.children[name]
 		switch {
 		case next == nil || next.kind != kindDirectory:
-			next = t.createParent(slot{current, directory[:end]}, next, f)
+			next = t.createParent(at, next, f)
 		case next.touched != t.layer:
-			next = t.own(slot{current, directory[:end]}, next)
+			next = t.own(at, next)
 			t.enter(next)
 		}
 		current = next
 	}
-	t.last = slot{current, directory}
+	t.last = slot{directory: current, path: directory}
 	return current
 }
 
 // createParent makes a directory that has no entry, in place of old if that is set.
 func (t *tree) createParent(at slot, old *node, f *finding) *node {
 	hidden := t.past.directories[at.path]
-	created := t.create(at, unlisted, f)
+	created := t.create(at, old, unlisted, f)
 	t.imply(created, at.directory, hidden)
 	if old != nil {
 		f.note(oddBelowNonDirectory)
@@ -168,7 +167,7 @@ func (t *tree) createParent(at slot, old *node, f *finding) *node {
 
 // place applies an entry to its name.
 func (t *tree) place(at slot, e *entry, f *finding) {
-	old := at.directory.children[at.name()]
+	old := at.directory.children[at.name]
 	sameLayer := old != nil && old.touched == t.layer
 	var linked *node
 	if e.kind == kindLowerLink {
@@ -183,24 +182,25 @@ func (t *tree) place(at slot, e *entry, f *finding) {
 	case e.kind == kindWhiteout:
 		t.whitedOut[at] = true
 		t.past.add(at, nil)
-		delete(at.directory.children, at.name())
+		delete(at.directory.children, at.name)
 	case e.kind == kindDirectory && old != nil && old.kind == kindDirectory:
 		t.relist(t.own(at, old), e)
 	default:
 		if sameLayer && old.kind == kindDirectory {
 			f.note(oddBelowNonDirectory)
 		}
-		t.create(at, e, f).linked = linked
+		t.create(at, old, e, f).linked = linked
 	}
 }
 
-func (t *tree) create(at slot, e *entry, f *finding) *node {
+// create puts a node in a slot, in place of old if that is set.
+func (t *tree) create(at slot, old *node, e *entry, f *finding) *node {
 	if t.whitedOut[at] {
 		f.note(oddWhiteoutAndEntry)
 		f.guessed = true
 	}
 	// On overlay, such a directory uncovers what the layer's own file had hidden, or is never made.
-	if old := at.directory.children[at.name()]; old != nil && old.touched == t.layer && e.kind == kindDirectory {
+	if old != nil && old.touched == t.layer && e.kind == kindDirectory {
 		f.note(oddBelowNonDirectory)
 		f.guessed = true
 	}
@@ -208,7 +208,7 @@ func (t *tree) create(at slot, e *entry, f *finding) *node {
 		at.directory.children = map[string]*node{}
 	}
 	created := &node{entry: e, from: t.layer, touched: t.layer}
-	at.directory.children[at.name()] = created
+	at.directory.children[at.name] = created
 	t.nodes++
 	t.past.add(at, created)
 	return created
