@@ -58,8 +58,11 @@ func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 		err = errors.New("interrupted")
 	}
 	if err != nil {
-		for line := range strings.SplitSeq("error: "+strings.TrimSpace(err.Error()), "\n") {
-			a.tell("%s", text.Escape(strings.ReplaceAll(line, "\t", "  ")))
+		// Further lines are indented, so that a name with a line break cannot pose as a result.
+		prefix := "error: "
+		for line := range strings.SplitSeq(strings.TrimSpace(err.Error()), "\n") {
+			a.tell("%s%s", prefix, text.Escape(strings.ReplaceAll(line, "\t", "  ")))
+			prefix = "       "
 		}
 	}
 	if !a.started {

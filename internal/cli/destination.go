@@ -4,7 +4,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"path/filepath"
+	"io/fs"
+	"os"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -23,28 +24,41 @@ func addDestination(command *cobra.Command, to *string) {
 // createOutput opens a destination that does not exist yet, and is of the kind
 // of the first input. The caller closes it.
 func (a *app) createOutput(ctx context.Context, name string, inputs []string) (to recovery.Output, err error) {
+	var paths []string
+	for _, input := range inputs {
+		if prefix := local.Scheme(input); prefix != "" {
+			paths = append(paths, strings.TrimPrefix(input, prefix))
+		} else if path := store.LocalPath(input); path != "" {
+			paths = append(paths, path)
+		}
+	}
 	scheme := local.Scheme(inputs[0])
 	if scheme == "" {
-		if to.Image, err = a.createDestination(ctx, name); err != nil {
-			return to, err
-		}
-		if err := a.checkAbsent(ctx, name); err != nil {
-			to.Close()
-			return recovery.Output{}, err
-		}
-		return to, nil
+		return a.createImageOutput(ctx, name, paths)
 	}
 	// A bare path is taken as one, and never as an image on Docker Hub.
 	if store.IsLocal(name) || local.Scheme(name) != scheme && local.Scheme(name) != "" {
 		return to, misusef("--to %s: the result is of the target's kind; write %sPATH", name, scheme)
 	}
-	var paths []string
-	for _, input := range inputs {
-		if prefix := local.Scheme(input); prefix != "" {
-			paths = append(paths, strings.TrimPrefix(input, prefix))
+	to.Draft, err = local.NewDraft(strings.TrimPrefix(name, scheme), paths...)
+	return to, err
+}
+
+func (a *app) createImageOutput(ctx context.Context, name string, inputs []string) (to recovery.Output, err error) {
+	if path := store.LocalPath(name); path != "" {
+		if err := local.CheckOutside(path, inputs...); err != nil {
+			return to, err
+		}
+		if _, err := os.Lstat(path); errors.Is(err, fs.ErrNotExist) && strings.HasPrefix(name, "oci:") {
+			to.NewLayout = path
 		}
 	}
-	to.Draft, err = local.NewDraft(strings.TrimPrefix(name, scheme), paths...)
+	if to.Image, err = a.createDestination(ctx, name); err == nil {
+		err = a.checkAbsent(ctx, name)
+	}
+	if err != nil {
+		to.Close()
+	}
 	return to, err
 }
 
@@ -54,13 +68,8 @@ func (a *app) checkAbsent(ctx context.Context, name string) error {
 		_, err = target.Repository.Manifest(ctx, target.Reference)
 	}
 	// Writing an archive replaces all of it, whichever image is named.
-	rest, isArchive := strings.CutPrefix(name, "docker-archive:")
-	if isArchive && errors.Is(err, store.ErrNotFound) {
-		volume := filepath.VolumeName(rest)
-		path, _, _ := strings.Cut(rest[len(volume):], ":")
-		if err = local.CheckFree(volume + path); err == nil {
-			return nil
-		}
+	if strings.HasPrefix(name, "docker-archive:") && errors.Is(err, store.ErrNotFound) {
+		return local.CheckFree(store.LocalPath(name))
 	}
 	switch {
 	case err == nil:

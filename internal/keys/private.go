@@ -35,6 +35,16 @@ type keySigner struct {
 
 func (k *keySigner) Hint() string { return k.public.Hint() }
 
+// Made reports whether signer's own key made a proof. A keyless signer has no lasting key.
+func Made(signer Signer, message []byte, proof Proof) bool {
+	k, ok := signer.(*keySigner)
+	if ok {
+		_, err := k.public.Verify(message, proof)
+		ok = err == nil
+	}
+	return ok
+}
+
 // Sign names the proof after the scheme that verifies it: a KMS does not say
 // which padding it used, and a faulty signature must never be published.
 func (k *keySigner) Sign(ctx context.Context, message []byte) (Proof, error) {

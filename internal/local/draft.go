@@ -13,6 +13,7 @@ import (
 	"slices"
 
 	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/text"
 )
 
 // A Draft is a new file or folder with its PATH.mtss. Until Commit both are in a
@@ -26,7 +27,8 @@ type Draft struct {
 }
 
 // NewDraft refuses a destination that exists or is inside one of the inputs. The
-// result gets the permissions of the first input. The caller closes the draft.
+// result gets the permissions of the first input, but only its owner can write.
+// The caller closes the draft.
 func NewDraft(destination string, inputs ...string) (*Draft, error) {
 	if destination == "" {
 		return nil, fmt.Errorf("%w: the destination has no path", store.ErrBadTarget)
@@ -35,22 +37,18 @@ func NewDraft(destination string, inputs ...string) (*Draft, error) {
 	if err := CheckFree(d.destination); err != nil {
 		return nil, err
 	}
-	parent, err := filepath.Abs(filepath.Dir(d.destination))
-	if err == nil {
-		parent, err = filepath.EvalSymlinks(parent)
-	}
-	if err != nil {
+	parent := filepath.Dir(d.destination)
+	if _, err := os.Stat(parent); err != nil {
 		return nil, fmt.Errorf("%w: the folder that is to hold %s must exist: %w", store.ErrBadTarget, destination, err)
 	}
-	for _, input := range slices.Backward(inputs) {
-		info, err := os.Stat(input)
-		if err != nil {
-			return nil, err
-		}
-		if d.mode = info.Mode().Perm(); isWithin(parent, info) {
-			return nil, fmt.Errorf("%w: %s is inside %s, which is never written to; choose a destination outside it", store.ErrBadTarget, destination, input)
-		}
+	if err := CheckOutside(d.destination, inputs...); err != nil {
+		return nil, err
 	}
+	first, err := os.Stat(inputs[0])
+	if err != nil {
+		return nil, err
+	}
+	d.mode = first.Mode().Perm() &^ 0o022
 	private, err := os.MkdirTemp(parent, ".mtss-")
 	if err != nil {
 		return nil, fmt.Errorf("cannot write %s: %w", destination, err)
@@ -59,7 +57,21 @@ func NewDraft(destination string, inputs ...string) (*Draft, error) {
 	return d, nil
 }
 
+// CheckOutside refuses a destination that is below one of the inputs.
+func CheckOutside(destination string, inputs ...string) error {
+	parent, err := filepath.Abs(filepath.Dir(filepath.Clean(destination)))
+	for _, input := range inputs {
+		if info, failure := os.Stat(input); failure == nil && isWithin(parent, info) {
+			return fmt.Errorf("%w: %s is inside %s, which is never written to; choose a destination outside it", store.ErrBadTarget, destination, input)
+		}
+	}
+	return err
+}
+
 func isWithin(at string, folder fs.FileInfo) bool {
+	if resolved, err := filepath.EvalSymlinks(at); err == nil {
+		at = resolved
+	}
 	if info, err := os.Stat(at); err == nil && os.SameFile(info, folder) {
 		return true
 	}
@@ -126,6 +138,9 @@ func (d *Draft) Unpack(ctx context.Context, archive io.Reader) error {
 	return os.Chmod(d.Path, d.mode|0o700)
 }
 
+// ErrSetuid is wrapped by the error for a file that would run with the rights of whoever unpacks it.
+var ErrSetuid = errors.New("is setuid or setgid; a folder's owners are not signed, so a copy would run with your rights. Publish the folder with `mtss-oci copy`, and work on that image")
+
 func modeOf(header *tar.Header) fs.FileMode { return header.FileInfo().Mode() &^ fs.ModeType }
 
 func unpackEntry(root *os.Root, header *tar.Header, content io.Reader) error {
@@ -135,6 +150,9 @@ func unpackEntry(root *os.Root, header *tar.Header, content io.Reader) error {
 	case tar.TypeSymlink:
 		return root.Symlink(header.Linkname, name)
 	case tar.TypeReg:
+		if modeOf(header)&(fs.ModeSetuid|fs.ModeSetgid) != 0 {
+			return fmt.Errorf("%s %w", text.Escape(name), ErrSetuid)
+		}
 		file, err := root.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, 0o600)
 		if err != nil {
 			return err
@@ -142,7 +160,7 @@ func unpackEntry(root *os.Root, header *tar.Header, content io.Reader) error {
 		_, err = io.Copy(file, content)
 		return errors.Join(err, file.Chmod(modeOf(header)), file.Close())
 	}
-	return fmt.Errorf("%s is neither a file, a directory nor a symlink, so a folder cannot hold it", header.Name)
+	return fmt.Errorf("%s is neither a file, a directory nor a symlink, so a folder cannot hold it", text.Escape(header.Name))
 }
 
 // Commit moves the signatures and then the content into place.

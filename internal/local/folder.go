@@ -21,9 +21,10 @@ import (
 
 	"github.com/mtss-oci/mtss-oci/internal/limits"
 	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/text"
 )
 
-// The image of a folder, which docs/format.md specifies. A runtime mounts a lone
+// The image of a folder, which docs/format-recovery.md specifies. A runtime mounts a lone
 // manifest as a volume whatever its platform, but the config must name one.
 const (
 	configFormat   = `{"architecture":"amd64","os":"linux","config":{},"rootfs":{"type":"layers","diff_ids":["%s"]}}`
@@ -66,6 +67,13 @@ func OpenFolder(ctx context.Context, path string) (*Folder, error) {
 	if err := f.list(ctx, root, "."); err != nil {
 		return nil, fmt.Errorf("%s: %w", f.name, err)
 	}
+	modes := make([]fs.FileMode, len(f.members))
+	for n, m := range f.members {
+		if modes[n] = m.info.Mode(); m.link != "" {
+			modes[n] = fs.ModePerm
+		}
+	}
+	f.Signatures = store.Sidecar(path, modes...)
 	var size int64
 	if f.layer, size, err = f.archive(ctx, io.Discard); err != nil {
 		return nil, err
@@ -122,11 +130,11 @@ func inspect(root *os.Root, name string) (m member, err error) {
 	switch {
 	case err != nil:
 	case strings.HasPrefix(path.Base(name), ".wh."):
-		err = fmt.Errorf("%s starts with .wh., which in an image deletes a file; rename it", name)
+		err = fmt.Errorf("%s starts with .wh., which in an image deletes a file; rename it", text.Escape(name))
 	case m.info.Mode()&fs.ModeSymlink != 0:
 		m.link, err = root.Readlink(name)
 	case !m.info.IsDir() && !m.info.Mode().IsRegular():
-		err = fmt.Errorf("%s is a socket, pipe or device; move it out of the folder", name)
+		err = fmt.Errorf("%s is a socket, pipe or device; move it out of the folder", text.Escape(name))
 	}
 	return m, err
 }

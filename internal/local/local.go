@@ -15,6 +15,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/text"
 )
 
 // The prefixes of the two kinds of target.
@@ -94,7 +95,7 @@ func checkUnchanged(file *os.File, seen fs.FileInfo) error {
 }
 
 func changed(name string) error {
-	return fmt.Errorf("%s changed while it was being read; try again when nothing writes to it", name)
+	return fmt.Errorf("%s changed while it was being read; try again when nothing writes to it", text.Escape(name))
 }
 
 // cancellable stops a long read when its context ends.

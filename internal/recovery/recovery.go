@@ -5,6 +5,9 @@ package recovery
 import (
 	"errors"
 	"fmt"
+	"io/fs"
+	"os"
+	"path/filepath"
 
 	"github.com/opencontainers/go-digest"
 
@@ -30,12 +33,18 @@ type Result struct {
 type Output struct {
 	Image *store.Destination
 	Draft *local.Draft
+	// NewLayout is the folder of an OCI layout that did not exist before.
+	NewLayout string
 }
 
 // Close discards what was not committed.
 func (o Output) Close() {
 	if o.Image != nil {
 		o.Image.Close()
+	}
+	// A layout gets its index with its first image.
+	if _, err := os.Stat(filepath.Join(o.NewLayout, "index.json")); o.NewLayout != "" && errors.Is(err, fs.ErrNotExist) {
+		_ = os.RemoveAll(o.NewLayout)
 	}
 	if o.Draft != nil {
 		o.Draft.Close()

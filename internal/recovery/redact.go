@@ -13,6 +13,7 @@ import (
 
 	"github.com/mtss-oci/mtss-oci/internal/signature"
 	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/text"
 	"github.com/mtss-oci/mtss-oci/pkg/layers"
 	"github.com/mtss-oci/mtss-oci/pkg/mtss"
 	"github.com/mtss-oci/mtss-oci/pkg/policy"
@@ -49,6 +50,8 @@ type redaction struct {
 	matches map[string][]string
 	// read keeps each layer that a comparison needed, for the next signature.
 	read sync.Map
+	// unerased names the signed blocks that changed or went without being redacted.
+	unerased []string
 }
 
 func (r *redaction) names(block string) bool {
@@ -104,6 +107,9 @@ func (r *redaction) run(ctx context.Context, source *signature.Source, to Output
 		return r.accept(ctx, staged, fits, signatures)
 	})
 	result.Redacted, result.Notes, result.Warnings = blocks, append(notes, dropped...), rewritten.Notes
+	if len(r.unerased) > 0 {
+		result.Warnings = append(result.Warnings, "the signature still confirms a guess of what these held when they were signed: "+text.Clip(strings.Join(r.unerased, ", "), 1000))
+	}
 	if err == nil && to.Image != nil && holdsOriginal(ctx, to.Image.Repository, source, fits) {
 		result.Warnings = append(result.Warnings, fmt.Sprintf("%s still holds the original or its signature, from which the content can be read or a guess confirmed; share the copy from another repository", to.Image.Repository.Name()))
 	}
@@ -195,6 +201,11 @@ func (r *redaction) accept(ctx context.Context, staged *signature.Source, fits [
 		}
 		if err := fits[n].checkOnlyRedacted(after); err != nil {
 			return err
+		}
+		for _, change := range after.changes {
+			if change.Operation != layers.Add && !change.Directory && !slices.Contains(r.unerased, change.Block) {
+				r.unerased = append(r.unerased, change.Block)
+			}
 		}
 	}
 	return nil

@@ -162,7 +162,9 @@ func unpack(ctx context.Context, image *signature.Source, draft *local.Draft) (*
 		defer decoder.Close()
 		archive = decoder
 	}
-	if err := draft.Unpack(ctx, archive); err != nil {
+	if err := draft.Unpack(ctx, archive); errors.Is(err, local.ErrSetuid) {
+		return nil, &RefusedError{err}
+	} else if err != nil {
 		return nil, err
 	}
 	folder, err := local.OpenFolder(ctx, draft.Path)

@@ -7,6 +7,7 @@ import (
 	"strings"
 
 	"github.com/mtss-oci/mtss-oci/internal/text"
+	"github.com/mtss-oci/mtss-oci/pkg/cff"
 	"github.com/mtss-oci/mtss-oci/pkg/mtss"
 )
 
@@ -37,6 +38,9 @@ type Params struct {
 
 // ParamsFor chooses the family and adds up the sizes.
 func ParamsFor(shape Shape) (*Params, error) {
+	if shape.Blocks > cff.MaxColumns {
+		return nil, fmt.Errorf("there can be at most %d blocks; use larger ones", cff.MaxColumns)
+	}
 	if shape.Blocks < 1 || shape.Tolerance < 0 || shape.BlockSize < 1 || shape.SignatureSize < 0 || shape.SignatureSize > 1<<20 {
 		return nil, errors.New("--blocks and --block-size must be at least 1, --tolerance at least 0, and --signature-size from 0 to 1048576")
 	}

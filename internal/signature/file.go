@@ -9,7 +9,7 @@ import (
 	"github.com/mtss-oci/mtss-oci/internal/store"
 )
 
-// SignFile signs a single file's chunks and adds the signature to its PATH.mtss.
+// SignFile signs a single file's chunks and stores the signature in its PATH.mtss.
 func SignFile(ctx context.Context, file *local.File, signer keys.Signer, options Options) (Result, error) {
 	claims, err := options.claims()
 	if err != nil {
@@ -26,5 +26,7 @@ func SignFile(ctx context.Context, file *local.File, signer keys.Signer, options
 		return Result{}, err
 	}
 	signed := store.Signature{Envelope: envelope, Attachments: description.Attachments}
-	return resultOf(signed, file.Digest()), publish(ctx, signed, &Source{Repository: file}, nil)
+	result := resultOf(signed, file.Digest())
+	result.Notes, err = publishBeside(ctx, signed, signer, &Source{Repository: file}, nil, file.Digest())
+	return result, err
 }

@@ -54,8 +54,13 @@ func SignImage(ctx context.Context, repository store.Repository, reference strin
 	signed := store.Signature{Envelope: envelope, Attachments: description.Attachments, Hint: signer.Hint()}
 	result := resultOf(signed, source.Root.Digest)
 	result.Notes = description.Notes
+	if isFolder(repository) {
+		notes, err := publishBeside(ctx, signed, signer, source, target, source.Root.Digest)
+		result.Notes = append(result.Notes, notes...)
+		return result, err
+	}
 	for _, image := range target.Images() {
-		if platform := image.Platform(); platform != "" && !isFolder(repository) {
+		if platform := image.Platform(); platform != "" {
 			result.Platforms = append(result.Platforms, platform)
 		}
 	}

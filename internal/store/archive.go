@@ -37,7 +37,7 @@ type archive struct {
 }
 
 func openArchive(ctx context.Context, at location) (Target, error) {
-	a := &archive{file: at.path, sidecar: sidecar{SidecarPath(at.path)}}
+	a := &archive{file: at.path, sidecar: newSidecar(at.path)}
 	a.tree = newTree(archiveScheme+at.path, a.openFile)
 	file, err := openRegular(anywhere{}, at.path)
 	if err != nil {

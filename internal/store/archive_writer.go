@@ -38,7 +38,7 @@ type archiveWriter struct {
 }
 
 func newArchiveWriter(at location) (*archiveWriter, error) {
-	w := &archiveWriter{sidecar: sidecar{SidecarPath(at.path)}, members: members{}}
+	w := &archiveWriter{sidecar: newSidecar(at.path), members: members{}}
 	w.tree = newTree(archiveScheme+at.path, w.openFile)
 	var err error
 	if at.tag != "" {

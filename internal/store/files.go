@@ -54,6 +54,7 @@ type draft struct {
 	*os.File
 	in              folder
 	temporary, name string
+	restricted      bool
 }
 
 // newDraft starts a file in dir, which must be on the same file system as name.
@@ -67,11 +68,17 @@ func newDraft(in folder, dir, name string) (*draft, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &draft{file, in, temporary, name}, nil
+	return &draft{File: file, in: in, temporary: temporary, name: name}, nil
+}
+
+// restrict leaves the file to its owner, whatever mode the one that it replaces has.
+func (d *draft) restrict() {
+	_ = d.Chmod(0o600) // Not every file system has modes.
+	d.restricted = true
 }
 
 func (d *draft) commit() error {
-	if previous, err := d.in.Stat(d.name); err == nil {
+	if previous, err := d.in.Stat(d.name); err == nil && !d.restricted {
 		_ = d.Chmod(previous.Mode().Perm()) // Not every file system has modes.
 	}
 	if err := cmp.Or(d.Sync(), d.Close()); err != nil {

@@ -8,6 +8,8 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
+	"os"
 	"path/filepath"
 	"slices"
 
@@ -30,12 +32,27 @@ const (
 	sidecarVersion = 1
 )
 
-type sidecar struct{ path string }
+type sidecar struct {
+	path string
+	// private is set if not everyone can read what was signed. Hashes confirm a
+	// guess of it, and parity can be a copy.
+	private bool
+}
 
 // Sidecar returns the signatures of a file or folder. They are kept beside it:
 // pass PATH, and the file is PATH.mtss. Every signature there is a candidate for
-// every subject. The file holds neither Hint nor Created.
-func Sidecar(path string) Signatures { return sidecar{SidecarPath(path)} }
+// every subject. The file holds neither Hint nor Created. It is written for its owner
+// alone if PATH, or one of the members given for it, is not readable by all.
+func Sidecar(path string, members ...fs.FileMode) Signatures { return newSidecar(path, members...) }
+
+func newSidecar(path string, members ...fs.FileMode) sidecar {
+	if info, err := os.Stat(path); err == nil {
+		members = append(members, info.Mode())
+	}
+	return sidecar{SidecarPath(path), slices.ContainsFunc(members, isPrivate)}
+}
+
+func isPrivate(mode fs.FileMode) bool { return mode&0o004 == 0 || mode.IsDir() && mode&0o001 == 0 }
 
 // SidecarPath names the file that Sidecar(path) uses.
 func SidecarPath(path string) string {
@@ -285,6 +302,9 @@ func (s sidecar) Publish(ctx context.Context, signature Signature, _ ocispec.Des
 			if next, err = newDraft(anywhere{}, filepath.Dir(s.path), s.path); err != nil {
 				return err
 			}
+			if s.private {
+				next.restrict()
+			}
 			return writeSidecar(next, records)
 		})
 		if next == nil {
@@ -302,6 +322,15 @@ func (s sidecar) Publish(ctx context.Context, signature Signature, _ ocispec.Des
 // mergeRecord adds a signature, or to a known one the attachments that it lacks.
 func mergeRecord(records []record, signature Signature) (merged []record, changed bool, err error) {
 	id := digest.FromBytes(signature.Envelope)
+	records = slices.DeleteFunc(records, func(r record) bool {
+		if signature.Replaces == nil || r.id == id {
+			return false
+		}
+		envelope, err := readItem(r.envelope)
+		replaced := err == nil && signature.Replaces(envelope)
+		changed = changed || replaced
+		return replaced
+	})
 	i := slices.IndexFunc(records, func(r record) bool { return r.id == id })
 	if i < 0 {
 		i, changed = len(records), true

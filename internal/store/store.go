@@ -78,4 +78,7 @@ type Signature struct {
 	Attachments [][]byte
 	// Hint and Created (RFC 3339) help to order candidates.
 	Hint, Created string
+	// Replaces, if set, is asked about each envelope of a PATH.mtss file, and those
+	// that it picks are dropped in the same write. Other stores keep everything.
+	Replaces func(envelope []byte) bool
 }

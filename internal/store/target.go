@@ -38,6 +38,14 @@ func IsLocal(target string) bool {
 	return strings.HasPrefix(target, layoutScheme) || strings.HasPrefix(target, archiveScheme)
 }
 
+// LocalPath returns the folder or file of an OCI layout or Docker archive, and "" for any other target.
+func LocalPath(target string) string {
+	if at, err := parseTarget(target); err == nil && at.scheme != "" {
+		return at.path
+	}
+	return ""
+}
+
 // A location is a parsed target. For a registry, scheme is empty and path is the repository as written.
 type location struct {
 	scheme, path, tag string

@@ -1,15 +1,19 @@
 package verify_test
 
 import (
+	"context"
 	"strings"
 	"testing"
 	"time"
 
 	v1 "github.com/google/go-containerregistry/pkg/v1"
 
+	"github.com/mtss-oci/mtss-oci/internal/keys"
+	"github.com/mtss-oci/mtss-oci/internal/keys/keystest"
 	"github.com/mtss-oci/mtss-oci/internal/signature"
 	"github.com/mtss-oci/mtss-oci/internal/store/storetest"
 	. "github.com/mtss-oci/mtss-oci/internal/testimage"
+	"github.com/mtss-oci/mtss-oci/internal/verify"
 	"github.com/mtss-oci/mtss-oci/pkg/policy"
 )
 
@@ -124,4 +128,35 @@ func TestRebases(t *testing.T) {
 	w.sign(w.push("unmarked:1", app), w.vendor)
 	w.attach("unmarked:1", w.push("unmarked:good", onto(base("good"))))
 	w.expect("unmarked:good", p, "denied modified: file:/etc/os-release")
+}
+
+// anyOf stands for a subjectPattern: one entry of the policy that accepts several identities.
+type anyOf []keys.Verifier
+
+func (a anyOf) Hint() string        { return a[0].Hint() }
+func (a anyOf) Fingerprint() string { return "any of " + a[0].Fingerprint() }
+func (a anyOf) Verify(message []byte, proof keys.Proof) (identity keys.Identity, err error) {
+	for _, verifier := range a {
+		if identity, err = verifier.Verify(message, proof); err == nil {
+			break
+		}
+	}
+	return identity, err
+}
+
+func TestOnePatternCountsOnce(t *testing.T) {
+	w, absent := newWorld(t, storetest.Options{}), newParty(t, "absent")
+	first, firstKey, _ := keystest.NewKey(t)
+	second, secondKey, _ := keystest.NewKey(t)
+	_, thirdKey, _ := keystest.NewKey(t)
+	w.sign(w.push("app:1", app), party{Signer: first})
+	w.sign("app:1", party{Signer: second})
+	with := func(other keys.Verifier) *verify.Policy {
+		rules := Must(policy.Compile(policy.Spec{Images: []string{"**"}, Signers: []policy.Signer{w.vendor.trusted, absent.trusted}, Threshold: 2}))
+		return Must(verify.NewPolicy(t.Context(), "test", rules, func(_ context.Context, s policy.Signer) (keys.Verifier, error) {
+			return map[string]keys.Verifier{"vendor": anyOf{secondKey, firstKey}, "absent": other}[s.Name], nil
+		}))
+	}
+	w.expect("app:1", with(thirdKey), "denied intact: 1 signer of the 2 required")
+	w.expect("app:1", with(firstKey), "allowed intact")
 }

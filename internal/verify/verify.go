@@ -120,7 +120,7 @@ func (r *run) verify(ctx context.Context) (*Report, error) {
 		return nil, err
 	}
 	if opened.refusal != nil {
-		return r.finish(refused(Unsupported, opened.refusal.Error())), nil
+		return r.finish(refused(Unsupported, opened.refusal.Error())), nil //nolint:nilerr // A refusal is a verdict.
 	}
 	// A node may select any entry of an index, so each must be admitted.
 	reports := make([]*Report, len(opened.entries))

@@ -15,7 +15,7 @@ func (c *comparison) compareFiles() ([]Change, error) {
 	if err != nil {
 		return nil, err
 	}
-	walk := &treeDiff{folder: c.original.folder}
+	walk := &treeDiff{folder: c.original.folder || c.image.looksLikeFolder()}
 	if walk.compare("/", before.root, after.root); walk.err != nil {
 		return nil, walk.err
 	}

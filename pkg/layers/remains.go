@@ -4,12 +4,15 @@ import (
 	"archive/tar"
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"encoding/hex"
+	"encoding/json"
 	"fmt"
 	"io"
 	"maps"
 	"path"
 	"slices"
+	"strings"
 
 	"github.com/opencontainers/go-digest"
 )
@@ -42,6 +45,7 @@ func (r *remains) addFile(block string, sum [32]byte) {
 func (r *remains) addText(block string, content []byte) {
 	if content = bytes.TrimSpace(content); len(content) > 0 {
 		r.values[string(content)] = block
+		r.sums[sha256.Sum256(content)], r.sums[sha256.Sum256([]byte(string(content)+"\n"))] = block, block
 	}
 	if len(content) >= shortestNeedle && len(content) <= longestNeedle {
 		r.needles[string(content)] = block
@@ -67,11 +71,13 @@ func (r *remains) search(ctx context.Context, source Source, images []assembly) 
 	searched := map[digest.Digest]bool{}
 	for _, image := range images {
 		for name, s := range image.settings {
-			r.note(r.values[s.value], name)
-			r.look(name, []byte(s.value))
+			for _, value := range s.texts() {
+				r.note(r.values[value], name)
+				r.look(name, []byte(value))
+			}
 		}
 		for _, claimed := range image.layers {
-			if searched[claimed.blob.Digest] || !isReadable(claimed.blob.MediaType) || len(r.needles) == 0 {
+			if searched[claimed.blob.Digest] || !isReadable(claimed.blob.MediaType) || len(r.sums) == 0 {
 				continue
 			}
 			searched[claimed.blob.Digest] = true
@@ -95,6 +101,20 @@ func (r *remains) search(ctx context.Context, source Source, images []assembly) 
 		warnings = append(warnings, fmt.Sprintf("the content of %s, or its digest, is still in %s", block, some(places)))
 	}
 	return warnings, nil
+}
+
+// texts returns a value, and if that is JSON each string in it.
+func (s setting) texts() []string {
+	texts := []string{s.value}
+	for tokens := json.NewDecoder(strings.NewReader(s.value)); ; {
+		token, err := tokens.Token()
+		if err != nil {
+			return texts
+		}
+		if text, ok := token.(string); ok {
+			texts = append(texts, text)
+		}
+	}
 }
 
 // A haystack searches one file as it streams by.

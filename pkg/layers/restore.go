@@ -22,7 +22,7 @@ type LostError struct {
 }
 
 func (e *LostError) Error() string {
-	return strings.Join(append([]string{"cannot restore " + some(e.Blocks)}, e.Obstacles...), "; ")
+	return text.Escape(strings.Join(append([]string{"cannot restore " + some(e.Blocks)}, e.Obstacles...), "; "))
 }
 
 // Restore writes the target again as it was signed. originals has the signed

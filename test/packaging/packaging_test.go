@@ -54,9 +54,10 @@ func signsAndVerifies(t *testing.T, bin string) {
 
 func TestArchives(t *testing.T) {
 	dist := t.TempDir()
-	run(t, checkout, "make", "dist", "VERSION=1.2.3", "ARGS=-output "+dist)
-	if checked := run(t, dist, "sha256sum", "--check", "checksums.txt"); strings.Count(checked, "OK") != 6 {
-		t.Errorf("want five archives and the chart:\n%s", checked)
+	// Each platform compiles everything anew. Windows is the one that differs most.
+	run(t, checkout, "make", "dist", "VERSION=1.2.3", "ARGS=-output "+dist+" -platforms windows/amd64,linux/"+runtime.GOARCH)
+	if checked := run(t, dist, "sha256sum", "--check", "checksums.txt"); strings.Count(checked, "OK") != 3 {
+		t.Errorf("want two archives and the chart:\n%s", checked)
 	}
 	expect(t, run(t, dist, "tar", "-tf", "mtss-oci-1.2.3.tgz"), "mtss-oci/values.schema.json")
 	run(t, dist, "tar", "-xf", "mtss-oci_1.2.3_linux_"+runtime.GOARCH+".tar.gz")

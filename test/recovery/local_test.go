@@ -20,7 +20,7 @@ func (u *user) folder() {
 func TestFolderVerifiesAndTravels(t *testing.T) {
 	u := newUser(t)
 	u.folder()
-	u.verify(1, "dir:c", verify.Unsigned)
+	u.run(1, "verify $PUB dir:c", "unsigned", "no signature found in c.mtss")
 	u.run(0, "sign $KEY --tolerance 2 dir:c/")
 	u.verify(0, "dir:c", verify.Intact)
 	u.run(0, "inspect $PUB dir:c", "yes, by")
@@ -193,4 +193,5 @@ func TestPostQuantumKeysAndParams(t *testing.T) {
 	u.run(0, "params --blocks 1073741824 --tolerance 4 -o json", `"rows": 587`, `"hashListIsSmaller": false`)
 	u.run(0, "params --blocks 20", "list of hashes is smaller")
 	u.run(2, "params --blocks 0")
+	u.run(2, "params --blocks 1000000000000", "at most 2147483647 blocks")
 }
