@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -99,26 +100,43 @@ func (f *signFlags) sign(ctx context.Context, a *app, name string) (result signa
 	if err != nil {
 		return result, err
 	}
-	file, isFile := target.Repository.(*local.File)
-	if isFile {
-		if err := checkBlockSize(f.options.BlockSize, file.Content().Size()); err != nil {
-			return result, err
-		}
+	if file, isFile := target.Repository.(*local.File); isFile {
+		return f.signFile(ctx, a, file)
 	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	// The registry is asked while the key is decrypted.
+	open := sync.OnceValues(func() (*signature.Opened, error) {
+		return signature.OpenToSign(ctx, watched{target.Repository, &a.progress}, target.Reference)
+	})
+	go open() //nolint:errcheck // The call below gets its result.
 	signer, err := f.signer.load(ctx, a)
 	if err != nil {
 		return result, err
 	}
 	a.showProgress("signing")
-	if isFile {
-		return signature.SignFile(ctx, file, signer, f.options)
+	opened, err := open()
+	if err != nil {
+		return result, err
 	}
 	if f.base != "" {
 		if f.options.Base, err = a.openSource(ctx, f.base); err != nil {
 			return result, fmt.Errorf("reading the base: %w", err)
 		}
 	}
-	return signature.SignImage(ctx, watched{target.Repository, &a.progress}, target.Reference, signer, f.options)
+	return opened.Sign(ctx, signer, f.options)
+}
+
+func (f *signFlags) signFile(ctx context.Context, a *app, file *local.File) (result signature.Result, err error) {
+	if err := checkBlockSize(f.options.BlockSize, file.Content().Size()); err != nil {
+		return result, err
+	}
+	signer, err := f.signer.load(ctx, a)
+	if err != nil {
+		return result, err
+	}
+	a.showProgress("signing")
+	return signature.SignFile(ctx, file, signer, f.options)
 }
 
 // parse turns the flags that are text into options.

@@ -37,7 +37,7 @@ func (f *signerFlags) load(ctx context.Context, a *app) (signer keys.Signer, err
 	} else {
 		signer, err = keys.LoadSigner(ctx, f.key, a.password(ctx, false))
 		// Decrypting the key took 64 MiB, from which the heap would otherwise double.
-		runtime.GC()
+		go runtime.GC()
 	}
 	return signer, misuse(err)
 }

@@ -3,6 +3,7 @@ package signature
 import (
 	"context"
 	"fmt"
+	"sync"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -23,8 +24,38 @@ type Result struct {
 	Notes         []string `json:"notes,omitempty"`
 }
 
+// An Opened image is one whose manifests and configs have been read.
+type Opened struct {
+	source *Source
+	target *layers.Target
+}
+
+// OpenToSign does the part of signing that needs no key.
+func OpenToSign(ctx context.Context, repository store.Repository, reference string) (*Opened, error) {
+	source, err := Resolve(ctx, repository, reference)
+	if err != nil {
+		return nil, err
+	}
+	// From this the store learns whether there is a referrers API, which saves it writes.
+	var asking sync.WaitGroup
+	defer asking.Wait()
+	asking.Go(func() { _, _ = repository.Candidates(ctx, source.Root.Digest, false) })
+	target, err := source.Open(ctx)
+	return &Opened{source, target}, err
+}
+
 // SignImage signs an image, index, artifact or folder and stores the signature beside it.
 func SignImage(ctx context.Context, repository store.Repository, reference string, signer keys.Signer, options Options) (Result, error) {
+	opened, err := OpenToSign(ctx, repository, reference)
+	if err != nil {
+		return Result{}, err
+	}
+	return opened.Sign(ctx, signer, options)
+}
+
+// Sign is the rest of [SignImage].
+func (o *Opened) Sign(ctx context.Context, signer keys.Signer, options Options) (Result, error) {
+	source, target, repository := o.source, o.target, o.source.Repository
 	if options.Repository == "" {
 		// What is on disk has no name that would mean anything to a verifier.
 		if name := repository.Name(); !store.IsLocal(name) && !isFolder(repository) {
@@ -32,14 +63,6 @@ func SignImage(ctx context.Context, repository store.Repository, reference strin
 		}
 	}
 	claims, err := options.claims()
-	if err != nil {
-		return Result{}, err
-	}
-	source, err := Resolve(ctx, repository, reference)
-	if err != nil {
-		return Result{}, err
-	}
-	target, err := source.Open(ctx)
 	if err != nil {
 		return Result{}, err
 	}

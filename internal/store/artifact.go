@@ -8,6 +8,7 @@ import (
 	"io"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/opencontainers/go-digest"
@@ -122,7 +123,6 @@ func (a artifacts) Publish(ctx context.Context, signature Signature, subject oci
 		}
 		anchors[key] = anchorManifest(key)
 		subjects = append(subjects, anchors[key].Descriptor)
-		blobs[digest.FromString(emptyJSON)] = []byte(emptyJSON)
 	}
 	var referrers []referrer
 	for _, s := range subjects {
@@ -131,17 +131,24 @@ func (a artifacts) Publish(ctx context.Context, signature Signature, subject oci
 	}
 
 	uploads, uploading := newGroup(ctx)
-	for id, data := range blobs {
+	put := func(data []byte) error { return a.content.PutBlob(uploading, describe("", data), opener(data)) }
+	// Anchors need only the empty blob, so they do not wait for the others.
+	putEmpty := sync.OnceValue(func() error { return put([]byte(emptyJSON)) })
+	for _, data := range blobs {
 		uploads.Go(func() error {
-			return a.content.PutBlob(uploading, ocispec.Descriptor{Digest: id, Size: int64(len(data))}, opener(data))
+			if string(data) == emptyJSON {
+				return putEmpty()
+			}
+			return put(data)
 		})
 	}
-	if err := uploads.Wait(); err != nil {
-		return err
-	}
-	uploads, uploading = newGroup(ctx)
 	for key, anchor := range anchors {
-		uploads.Go(func() error { return a.content.putAnchor(uploading, anchor, key) })
+		uploads.Go(func() error {
+			if err := putEmpty(); err != nil {
+				return err
+			}
+			return a.content.putAnchor(uploading, anchor, key)
+		})
 	}
 	if err := uploads.Wait(); err != nil {
 		return err
