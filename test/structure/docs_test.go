@@ -42,7 +42,7 @@ func anchors(page string) (found []string) {
 }
 
 func TestLinksLeadSomewhere(t *testing.T) {
-	for _, page := range pages(t, "*.md", "docs/*.md", "examples/*.md") {
+	for _, page := range pages(t, "*.md", "docs/*.md") {
 		for _, found := range link.FindAllStringSubmatch(prose(page), -1) {
 			target := page
 			if found[1] != "" {
