@@ -7,10 +7,10 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/mtss-oci/mtss-oci/internal/limits"
 	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 	"github.com/mtss-oci/mtss-oci/pkg/layers"
 )
 
@@ -96,8 +96,7 @@ func imagesOf(target *layers.Target) []*layers.Image {
 // List reads the signatures filed under any of the subjects.
 func List(ctx context.Context, from store.Signatures, subjects ...digest.Digest) (stored []Stored, notes []string, err error) {
 	lists := make([][]store.Candidate, len(subjects))
-	group, groupCtx := errgroup.WithContext(ctx)
-	group.SetLimit(16)
+	group, groupCtx := tasks.WithContext(ctx, 16)
 	for n, subject := range subjects {
 		if slices.Index(subjects, subject) == n {
 			group.Go(func() (err error) {

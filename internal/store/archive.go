@@ -14,6 +14,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 	"github.com/mtss-oci/mtss-oci/internal/text"
 )
 
@@ -118,7 +119,7 @@ func (a *archive) synthesize(ctx context.Context, file io.ReaderAt, saved []save
 		}
 		parts, blobs[found] = append(parts, found), &ocispec.Descriptor{Size: found.size}
 	}
-	group, ctx := newGroup(ctx)
+	group, ctx := tasks.WithContext(ctx, parallel)
 	for part, blob := range blobs {
 		group.Go(func() (err error) {
 			content := io.NewSectionReader(file, part.offset, part.size)

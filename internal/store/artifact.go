@@ -14,9 +14,9 @@ import (
 	"github.com/opencontainers/go-digest"
 	"github.com/opencontainers/image-spec/specs-go"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 	"github.com/mtss-oci/mtss-oci/internal/text"
 )
 
@@ -130,7 +130,7 @@ func (a artifacts) Publish(ctx context.Context, signature Signature, subject oci
 		referrers = append(referrers, referrer{encodeManifest(manifest), s.Digest})
 	}
 
-	uploads, uploading := newGroup(ctx)
+	uploads, uploading := tasks.WithContext(ctx, parallel)
 	put := func(data []byte) error { return a.content.PutBlob(uploading, describe("", data), opener(data)) }
 	// Anchors need only the empty blob, so they do not wait for the others.
 	putEmpty := sync.OnceValue(func() error { return put([]byte(emptyJSON)) })
@@ -154,12 +154,6 @@ func (a artifacts) Publish(ctx context.Context, signature Signature, subject oci
 		return err
 	}
 	return a.content.putReferrers(ctx, referrers)
-}
-
-func newGroup(ctx context.Context) (*errgroup.Group, context.Context) {
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(parallel)
-	return group, ctx
 }
 
 // isSignatureType accepts every version, so that a newer one can be reported as such.
@@ -300,7 +294,7 @@ func (a artifacts) load(ctx context.Context, candidate Candidate) (Signature, er
 	}
 	signature := Signature{Envelope: envelope, Hint: hintOf(manifest.Annotations), Created: manifest.Annotations[ocispec.AnnotationCreated]}
 	signature.Attachments = slices.Grow(signature.Attachments, len(layers))[:len(layers)]
-	group, ctx := newGroup(ctx)
+	group, ctx := tasks.WithContext(ctx, parallel)
 	for i, layer := range layers {
 		group.Go(func() (err error) {
 			signature.Attachments[i], err = a.Attachment(ctx, layer)

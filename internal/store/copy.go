@@ -6,7 +6,8 @@ import (
 	"sync"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"golang.org/x/sync/errgroup"
+
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 )
 
 // Copy stores an image or index in another repository, byte for byte, and
@@ -41,8 +42,7 @@ func Copy(ctx context.Context, from Repository, reference string, to Repository,
 
 // each works on up to width items at once, and stops at the first failure.
 func each[T any](ctx context.Context, width int, items []T, work func(context.Context, T) error) error {
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(width)
+	group, ctx := tasks.WithContext(ctx, width)
 	for _, item := range items {
 		group.Go(func() error { return work(ctx, item) })
 	}

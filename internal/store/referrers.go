@@ -9,14 +9,13 @@ import (
 	"net/http"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 )
 
 // lacksAPIFor is how long a registry is taken at its word that it has no referrers API.
@@ -79,20 +78,26 @@ func lists(entries []ocispec.Descriptor, id digest.Digest) bool {
 // referrers asks the API, the fallback tag and, if thorough, the tag list, all at once.
 func (r *registry) referrers(ctx context.Context, subject digest.Digest, thorough bool) ([]ocispec.Descriptor, error) {
 	var (
-		wg              sync.WaitGroup
 		listed          []ocispec.Descriptor
 		tagged          signatureTags
 		answered        bool
 		apiErr, tagsErr error
 	)
+	asking := tasks.New(parallel)
 	if thorough || r.mayHaveAPI() {
-		wg.Go(func() { listed, answered, apiErr = r.askAPI(ctx, subject) })
+		asking.Go(func() error {
+			listed, answered, apiErr = r.askAPI(ctx, subject)
+			return nil
+		})
 	}
 	if thorough {
-		wg.Go(func() { tagged, tagsErr = r.sharedTags(ctx) })
+		asking.Go(func() error {
+			tagged, tagsErr = r.sharedTags(ctx)
+			return nil
+		})
 	}
 	fallback, fallbackErr := r.fallbackIndex(ctx, subject)
-	wg.Wait()
+	_ = asking.Wait() // Each error is weighed below.
 
 	denied := hasStatus(fallbackErr, http.StatusUnauthorized, http.StatusForbidden) && !answered
 	switch {
@@ -167,8 +172,7 @@ func (r *registry) describeAll(ctx context.Context, subject digest.Digest, ids [
 	tooMany := limits.TaggedSignatures.Check(int64(len(ids)))
 	ids = ids[:min(int64(len(ids)), limits.TaggedSignatures.Max)]
 	entries := make([]ocispec.Descriptor, len(ids))
-	var group errgroup.Group
-	group.SetLimit(parallel)
+	group := tasks.New(parallel)
 	for i, id := range ids {
 		group.Go(func() (err error) {
 			if entries[i], err = describeReferrer(ctx, r, id, subject); isJunk(err) || errors.Is(err, ErrNotFound) {

@@ -7,13 +7,14 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 	"golang.org/x/sync/singleflight"
+
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 )
 
 const (
@@ -116,7 +117,7 @@ func (r *registry) putAnchor(ctx context.Context, anchor Manifest, key digest.Di
 func (r *registry) putReferrers(ctx context.Context, referrers []referrer) error {
 	defer r.tags.writes.Add(1)
 	listed := make([]bool, len(referrers))
-	group, storing := newGroup(ctx)
+	group, storing := tasks.WithContext(ctx, parallel)
 	for i, artifact := range referrers {
 		group.Go(func() (err error) {
 			listed[i], err = r.putReferrer(storing, artifact)
@@ -126,7 +127,7 @@ func (r *registry) putReferrers(ctx context.Context, referrers []referrer) error
 	if err := group.Wait(); err != nil {
 		return err
 	}
-	group, indexing := newGroup(ctx)
+	group, indexing := tasks.WithContext(ctx, parallel)
 	for i, artifact := range referrers {
 		if !listed[i] {
 			group.Go(func() error { return r.reconcile(indexing, artifact) })
@@ -158,12 +159,14 @@ func (r *registry) reconcile(ctx context.Context, own referrer) error {
 	known := []ocispec.Descriptor{own.Descriptor}
 	var refused error
 	for round := range maxRounds {
-		var wg sync.WaitGroup
 		var tags signatureTags
-		var tagsErr error
-		wg.Go(func() { tags, tagsErr = r.listTags(ctx) })
+		listing := tasks.New(1)
+		listing.Go(func() (err error) {
+			tags, err = r.listTags(ctx)
+			return err
+		})
 		current, err := r.fallbackIndex(ctx, own.subject)
-		wg.Wait()
+		tagsErr := listing.Wait()
 		if tagsErr != nil && !isRefusal(tagsErr) && !isPastLimit(tagsErr) {
 			return tagsErr
 		}

@@ -13,6 +13,7 @@ import (
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
 
 	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 	"github.com/mtss-oci/mtss-oci/internal/text"
 )
 
@@ -105,7 +106,7 @@ func (w *walker) visitIndex(ctx context.Context, manifest Manifest, depth int64)
 	// A few at a time, so that the limit on bytes holds before much more is in memory.
 	for entries := range slices.Chunk(parsed.Manifests, parallel) {
 		children := make([]Manifest, len(entries))
-		group, fetching := newGroup(ctx)
+		group, fetching := tasks.WithContext(ctx, parallel)
 		for i, entry := range entries {
 			group.Go(func() (err error) {
 				children[i], err = w.fetch(fetching, entry)

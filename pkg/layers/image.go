@@ -11,9 +11,9 @@ import (
 
 	"github.com/opencontainers/go-digest"
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 )
 
 // A Source serves an image's parts. It need not be trusted: all that it returns
@@ -147,8 +147,7 @@ func (w *indexWalk) openIndex(ctx context.Context, index *document, depth int64)
 	}
 	ofIndex := directives(ocispec.Descriptor{Annotations: index.Annotations})
 	found := make([][]*Image, len(index.Manifests))
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(parallelDocuments)
+	group, ctx := tasks.WithContext(ctx, parallelDocuments)
 	for n, entry := range index.Manifests {
 		if p := entry.Platform; p != nil && p.OS == "unknown" && p.Architecture == "unknown" {
 			continue // an attestation, which no node selects

@@ -6,8 +6,8 @@ import (
 	"slices"
 
 	"github.com/opencontainers/go-digest"
-	"golang.org/x/sync/errgroup"
 
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 	"github.com/mtss-oci/mtss-oci/internal/wire"
 	"github.com/mtss-oci/mtss-oci/pkg/mtss"
 )
@@ -48,8 +48,7 @@ func (c *comparison) matchLayers(ctx context.Context) error {
 			unread = append(unread, use)
 		}
 	}
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(parallelLayers)
+	group, ctx := tasks.WithContext(ctx, parallelLayers)
 	if !c.sameLayers() && c.resolvesFiles() {
 		group.Go(func() error { return c.loadListings(ctx) })
 	}

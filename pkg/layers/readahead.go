@@ -3,6 +3,8 @@ package layers
 import (
 	"io"
 	"sync"
+
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 )
 
 const chunkSize = 256 << 10
@@ -13,29 +15,30 @@ var chunks = sync.Pool{New: func() any { return new([chunkSize]byte) }}
 type readAhead struct {
 	filled  chan []byte
 	stop    chan struct{}
-	err     error // set before filled is closed
+	reading *tasks.Group
 	current []byte
 	offset  int
 }
 
 func newReadAhead(source io.Reader) *readAhead {
-	r := &readAhead{filled: make(chan []byte, 4), stop: make(chan struct{})}
-	go func() {
+	r := &readAhead{filled: make(chan []byte, 4), stop: make(chan struct{}), reading: tasks.New(1)}
+	r.reading.Go(func() (err error) {
 		defer close(r.filled)
-		for r.err == nil {
+		for err == nil {
 			chunk, size := chunks.Get().(*[chunkSize]byte), 0
-			for size < chunkSize && r.err == nil {
+			for size < chunkSize && err == nil {
 				var n int
-				n, r.err = source.Read(chunk[size:])
+				n, err = source.Read(chunk[size:])
 				size += n
 			}
 			select {
 			case r.filled <- chunk[:size]:
 			case <-r.stop:
-				return
+				return io.ErrClosedPipe
 			}
 		}
-	}()
+		return err
+	})
 	return r
 }
 
@@ -44,7 +47,7 @@ func (r *readAhead) Read(p []byte) (int, error) {
 		r.release()
 		var open bool
 		if r.current, open = <-r.filled; !open {
-			return 0, r.err
+			return 0, r.reading.Wait()
 		}
 	}
 	n := copy(p, r.current[r.offset:])

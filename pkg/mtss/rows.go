@@ -3,8 +3,8 @@ package mtss
 import (
 	"runtime"
 	"slices"
-	"sync"
 
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 	"github.com/mtss-oci/mtss-oci/pkg/cff"
 )
 
@@ -100,12 +100,15 @@ func inParallel(bytes int, work func(worker, workers int)) {
 	if bytes >= parallelBytes {
 		workers = runtime.GOMAXPROCS(0)
 	}
-	var group sync.WaitGroup
+	group := tasks.New(workers)
 	for worker := 1; worker < workers; worker++ {
-		group.Go(func() { work(worker, workers) })
+		group.Go(func() error {
+			work(worker, workers)
+			return nil
+		})
 	}
 	work(0, workers)
-	group.Wait()
+	_ = group.Wait() // No worker fails.
 }
 
 // seal sets the table's hashes.

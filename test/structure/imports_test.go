@@ -28,9 +28,9 @@ func under(prefixes ...string) func(string) bool {
 }
 
 func TestImportsPointDown(t *testing.T) {
-	leaves := []string{"internal/limits", "internal/text", "internal/wire"}
+	leaves := []string{"internal/limits", "internal/tasks", "internal/text", "internal/wire"}
 	for pattern, below := range map[string][]string{
-		"internal/limits": nil, "internal/text": nil, "internal/wire": {"internal/limits"},
+		"internal/limits": nil, "internal/tasks": nil, "internal/text": nil, "internal/wire": {"internal/limits"},
 		"pkg/cff":    nil,
 		"pkg/mtss":   append([]string{"pkg/cff"}, leaves...),
 		"pkg/layers": append([]string{"pkg/cff", "pkg/mtss"}, leaves...),
@@ -65,5 +65,14 @@ func TestHeavyAndTestOnlyCodeStaysOut(t *testing.T) {
 		if n := slices.IndexFunc(all, under(forbidden...)); n >= 0 {
 			t.Errorf("%s imports %s", pattern, all[n])
 		}
+	}
+}
+
+// A panic in a goroutine of errgroup would end the webhook.
+func TestParallelWorkUsesTasks(t *testing.T) {
+	format := `{{range .Imports}}{{if eq . "golang.org/x/sync/errgroup"}}{{$.ImportPath}}{{end}}{{end}}`
+	out, err := exec.Command("go", "list", "-f", format, module+"internal/...", module+"pkg/...").Output()
+	if importers := strings.Fields(string(out)); err != nil || !slices.Equal(importers, []string{module + "internal/tasks"}) {
+		t.Errorf("errgroup is imported by %v (%v)", importers, err)
 	}
 }

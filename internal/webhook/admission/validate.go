@@ -6,10 +6,9 @@ import (
 	"slices"
 	"strings"
 
-	"golang.org/x/sync/errgroup"
-
 	"github.com/mtss-oci/mtss-oci/internal/gate"
 	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 	"github.com/mtss-oci/mtss-oci/internal/verify"
 	"github.com/mtss-oci/mtss-oci/internal/webhook/credentials"
 )
@@ -51,8 +50,7 @@ const withheld = "the details are in the webhook's log, because the Pod's own pu
 // wordForTenant takes out of each denial what the tenant may not know, and adds
 // what it can repair.
 func (h *Handler) wordForTenant(ctx context.Context, access *credentials.Access, result gate.Result) {
-	var group errgroup.Group
-	group.SetLimit(maxProbes)
+	group := tasks.New(maxProbes)
 	for i := range result.Findings {
 		f := &result.Findings[i]
 		if !mayDescribeImage(f) {
