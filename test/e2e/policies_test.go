@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"encoding/json"
 	"fmt"
 	"strings"
 	"testing"
@@ -24,6 +25,33 @@ func TestWarnAndAuditAdmitWithoutPinning(t *testing.T) {
 	equal(t, s.takeWarnings(), "")
 	s.awaitVerdict(`"mode":"Audit","allowed":false`, "Modify file:/usr/bin/app")
 	s.awaitEvents("ImageWouldBeDenied", "file:/usr/bin/app")
+}
+
+func TestPolicyTestGivesTheWebhooksAnswers(t *testing.T) {
+	s := parallelScene(t)
+	unsigned := s.push("other:1", testimage.Image(testimage.Layer(testimage.File("a", "b"))))
+	for mode, refusal := range map[string]string{"Enforce": "denied", "Warn": "warned", "Audit": "allowed"} {
+		s.policy(siteRule, "mode: "+mode)
+		exported := writeFile(t, must(s.kubectl("", "get", clusterKind, s.namespace, "--output", "yaml"))(t))
+		for image, verdict := range map[string]string{s.original: "allowed", s.site: "allowed", s.backdoor: refusal, unsigned: refusal} {
+			pod := podOf(image)
+			pod.APIVersion, pod.Kind = "v1", "Pod"
+			manifest := writeFile(t, string(must(json.Marshal(pod))(t)))
+			var offline struct {
+				Results []struct {
+					Message  string
+					Warnings []string
+				}
+			}
+			check(t, json.Unmarshal(s.cli(nil, "policy", "test", "--policy", exported, "--expect", verdict, "--output", "json", manifest), &offline))
+			var message string
+			if _, err := s.create(pod); err != nil {
+				message = strings.TrimPrefix(err.Error(), `admission webhook "verify.mtss.dev" denied the request: `)
+			}
+			equal(t, offline.Results[0].Message, message)
+			equal(t, strings.Join(offline.Results[0].Warnings, "\n"), s.takeWarnings())
+		}
+	}
 }
 
 func TestNamespaceSelectorFollowsLabels(t *testing.T) {

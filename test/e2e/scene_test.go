@@ -132,14 +132,16 @@ func pinned(reference string, image v1.Image) string {
 	return reference + "@" + testimage.Must(image.Digest()).String()
 }
 
-// cli runs mtss-oci with no environment but env.
-func (s *scene) cli(env []string, arguments ...string) {
+// cli runs mtss-oci with no environment but env, and returns what it printed.
+func (s *scene) cli(env []string, arguments ...string) []byte {
 	s.Helper()
 	command := exec.Command(cliPath, arguments...)
 	command.Env = append([]string{"HOME=" + s.TempDir(), "AWS_EC2_METADATA_DISABLED=true"}, env...)
-	if printed, err := command.CombinedOutput(); err != nil {
+	printed, err := command.CombinedOutput()
+	if err != nil {
 		s.Fatalf("mtss-oci %s: %v\n%s", strings.Join(arguments, " "), err, printed)
 	}
+	return printed
 }
 
 func (s *scene) sign(signer key, reference string, flags ...string) {
