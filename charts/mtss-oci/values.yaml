@@ -39,7 +39,7 @@ proxy:
   # The API server is always added.
   noProxy: ""
 
-# The most memory that verified facts may take.
+# The most memory that verified facts may take; at most a quarter of the memory limit.
 cacheSize: 32Mi
 # 1 logs every admission; denials are always logged.
 logLevel: 0

@@ -176,10 +176,11 @@ spec:
             - --cert-lifetime=8760h
             - --unmatched-images=allow
             - --cache-size=32Mi
+            - --memory-limit=$(MEMORY_LIMIT)
             - --shutdown-delay=5s
             - --log-level=0
           env:
-            - name: GOMEMLIMIT
+            - name: MEMORY_LIMIT
               valueFrom:
                 resourceFieldRef: {resource: limits.memory, divisor: "1"}
             # Keeps the Azure SDK from looking for the az program.

@@ -35,6 +35,8 @@ type Cache struct {
 	size    int64
 	entries map[Key]*entry
 	recent  list.List
+	// bulky holds the way to stop each bulky fact that is being found.
+	bulky map[*entry]context.CancelCauseFunc
 }
 
 type entry struct {
@@ -50,7 +52,7 @@ type entry struct {
 
 // New returns a cache that holds about capacity bytes.
 func New(capacity int64, now func() time.Time) *Cache {
-	return &Cache{capacity: capacity, now: now, entries: map[Key]*entry{}}
+	return &Cache{capacity: capacity, now: now, entries: map[Key]*entry{}, bulky: map[*entry]context.CancelCauseFunc{}}
 }
 
 // Bytes returns the estimated size of the facts held.
@@ -60,6 +62,17 @@ func (c *Cache) Bytes() int64 {
 	return c.size
 }
 
+// StopBulky makes the bulky facts that are being found fail with cause, and
+// reports whether there were any.
+func (c *Cache) StopBulky(cause error) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	for _, stop := range c.bulky {
+		stop(cause)
+	}
+	return len(c.bulky) > 0
+}
+
 // A Fact says how to find a value.
 type Fact[V any] struct {
 	Key
@@ -67,6 +80,8 @@ type Fact[V any] struct {
 	Find func(ctx context.Context) (V, int64, error)
 	// Fresh says whether a remembered value will do. Nil means always.
 	Fresh func(value V, age time.Duration) bool
+	// Bulky marks work whose memory grows with the image.
+	Bulky bool
 }
 
 // A Future is a fact that is known or being found.
@@ -88,7 +103,11 @@ func (f Fact[V]) Start(ctx context.Context, c *Cache) Future[V] {
 	}
 	e := &entry{key: f.Key, done: make(chan struct{})}
 	c.entries[f.Key] = e
-	go f.find(context.WithoutCancel(ctx), c, e)
+	ctx = context.WithoutCancel(ctx)
+	if f.Bulky {
+		ctx, c.bulky[e] = context.WithCancelCause(ctx)
+	}
+	go f.find(ctx, c, e)
 	return Future[V]{e}
 }
 
@@ -115,13 +134,16 @@ func (f Fact[V]) find(ctx context.Context, c *Cache, e *entry) {
 		}
 		c.finish(e, value, size, err)
 	}()
-	value, size, err = f.Find(ctx)
+	if value, size, err = f.Find(ctx); err != nil && errors.Is(ctx.Err(), context.Canceled) {
+		err = context.Cause(ctx)
+	}
 }
 
 func (c *Cache) finish(e *entry, value any, size int64, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	defer close(e.done)
+	delete(c.bulky, e)
 	e.value, e.err, e.finished = value, err, c.now()
 	e.size = size + overhead + int64(len(e.key.Scope)+len(e.key.ID)+len(e.key.With))
 	if e.size > c.capacity {

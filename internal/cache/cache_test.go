@@ -97,3 +97,22 @@ func TestSlotsAreSeparate(t *testing.T) {
 		t.Errorf("%d unused names are remembered", len(slots.pools))
 	}
 }
+
+func TestOnlyBulkyWorkIsStopped(t *testing.T) {
+	c, release, cause := New(1<<20, time.Now), make(chan struct{}), errors.New("short of memory")
+	start := func(bulky bool) Future[int] {
+		return Fact[int]{Key: Key{ID: strconv.FormatBool(bulky)}, Bulky: bulky, Find: func(ctx context.Context) (int, int64, error) {
+			<-release
+			return 7, 0, ctx.Err()
+		}}.Start(t.Context(), c)
+	}
+	bulky, light := start(true), start(false)
+	stopped := c.StopBulky(cause)
+	close(release)
+	if _, err := bulky.Wait(t.Context()); !stopped || !errors.Is(err, cause) {
+		t.Errorf("stopped: %v; the bulky work ended with %v", stopped, err)
+	}
+	if _, err := light.Wait(t.Context()); err != nil || c.StopBulky(cause) {
+		t.Errorf("the other work ended with %v, or finished work was stopped again", err)
+	}
+}

@@ -142,7 +142,7 @@ func (r *run) compare(ctx context.Context, c candidate, base *candidate, e *entr
 		}
 	}
 	fresh := func(c compared, age time.Duration) bool { return c.refusal == nil || age < refusalAge }
-	return cache.Fact[compared]{Key: key, Fresh: fresh, Find: func(ctx context.Context) (compared, int64, error) {
+	return cache.Fact[compared]{Key: key, Fresh: fresh, Bulky: true, Find: func(ctx context.Context) (compared, int64, error) {
 		from, release := r.sources(ctx, repository, holders)
 		defer release()
 		var diff *layers.Diff
@@ -176,7 +176,8 @@ func (v *Verifier) sources(ctx context.Context, repository store.Repository, hol
 			return nil, err
 		}
 		return cache.Fact[*layers.Layer]{
-			Key: cache.Key{Kind: "layer", Scope: repository.Scope(), ID: blob.Digest.String(), With: strconv.FormatInt(blob.Size, 10)},
+			Key:   cache.Key{Kind: "layer", Scope: repository.Scope(), ID: blob.Digest.String(), With: strconv.FormatInt(blob.Size, 10)},
+			Bulky: true,
 			Find: func(ctx context.Context) (*layers.Layer, int64, error) {
 				layer, err := layers.ReadLayer(ctx, &signature.Source{Repository: repository}, blob)
 				if err != nil {
@@ -199,7 +200,8 @@ func (v *Verifier) sources(ctx context.Context, repository store.Repository, hol
 func (v *Verifier) attachment(ctx context.Context, holders []store.Repository, blob ocispec.Descriptor) (data []byte, err error) {
 	for _, holder := range holders {
 		data, err = cache.Fact[[]byte]{
-			Key: cache.Key{Kind: "attachment", Scope: holder.Scope(), ID: blob.Digest.String(), With: strconv.FormatInt(blob.Size, 10)},
+			Key:   cache.Key{Kind: "attachment", Scope: holder.Scope(), ID: blob.Digest.String(), With: strconv.FormatInt(blob.Size, 10)},
+			Bulky: true,
 			Find: func(ctx context.Context) ([]byte, int64, error) {
 				data, err := holder.Attachment(ctx, blob)
 				return data, int64(cap(data)), err

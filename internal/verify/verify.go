@@ -13,10 +13,10 @@ import (
 	"time"
 
 	"github.com/opencontainers/go-digest"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/mtss-oci/mtss-oci/internal/cache"
 	"github.com/mtss-oci/mtss-oci/internal/store"
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 	"github.com/mtss-oci/mtss-oci/pkg/layers"
 	"github.com/mtss-oci/mtss-oci/pkg/policy"
 )
@@ -53,6 +53,10 @@ func New(options Options) *Verifier {
 
 // CacheBytes returns the estimated size of the cached facts.
 func (v *Verifier) CacheBytes() int64 { return v.facts.Bytes() }
+
+// StopComparing makes the comparisons under way fail with cause, which frees
+// their memory. It reports whether there were any.
+func (v *Verifier) StopComparing(cause error) bool { return v.facts.StopBulky(cause) }
 
 // An Image is what to verify.
 type Image struct {
@@ -127,8 +131,7 @@ func (r *run) verify(ctx context.Context) (*Report, error) {
 	if len(reports) == 1 {
 		reports[0], err = r.verifyEntry(ctx, &opened.entries[0])
 	} else {
-		var group errgroup.Group
-		group.SetLimit(parallelEntries)
+		group := tasks.New(parallelEntries)
 		for n := range reports {
 			group.Go(func() (err error) {
 				reports[n], err = r.verifyEntry(ctx, &opened.entries[n])

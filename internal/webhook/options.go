@@ -35,6 +35,7 @@ type options struct {
 
 	unmatched     gate.Unmatched
 	cacheBytes    int64
+	memoryBytes   int64
 	shutdownDelay time.Duration
 	logLevel      int
 }
@@ -76,7 +77,8 @@ func parseOptions(arguments []string, output io.Writer) (*options, error) {
 		o.unmatched, err = gate.ParseUnmatched(value)
 		return err
 	})
-	flags.Func("cache-size", "most memory for verified facts, in `bytes` (default 32Mi)", o.setCacheSize)
+	flags.Func("cache-size", "most memory for verified facts, in `bytes` (default 32Mi)", sizeSetter(&o.cacheBytes))
+	flags.Func("memory-limit", "the container's memory limit in `bytes`; comparisons are stopped short of it", sizeSetter(&o.memoryBytes))
 	flags.DurationVar(&o.shutdownDelay, "shutdown-delay", 0, "how long to keep serving after SIGTERM")
 	flags.IntVar(&o.logLevel, "log-level", 0, "1 also logs every admitted image")
 
@@ -102,6 +104,8 @@ func (o *options) check() error {
 		return errors.New("--cert-secret, --leader-elect and --pull-secret need --namespace")
 	case o.certLifetime < 10*time.Second || o.certLifetime > 10*366*24*time.Hour:
 		return errors.New("--cert-lifetime must be between 10 seconds and 10 years")
+	case o.memoryBytes > 0 && o.cacheBytes > o.memoryBytes/4:
+		return errors.New("--cache-size must be at most a quarter of --memory-limit; lower the one or raise the other")
 	case o.logLevel < 0:
 		return errors.New("--log-level must not be negative")
 	}
@@ -130,11 +134,13 @@ func (o *options) addMirror(value string) error {
 	return nil
 }
 
-func (o *options) setCacheSize(value string) error {
-	size, err := resource.ParseQuantity(value)
-	if err != nil || size.Value() < 1<<20 {
-		return errors.New("write a size of at least 1Mi, such as 32Mi")
+func sizeSetter(bytes *int64) func(string) error {
+	return func(value string) error {
+		size, err := resource.ParseQuantity(value)
+		if err != nil || size.Value() < 1<<20 {
+			return errors.New("write a size of at least 1Mi, such as 32Mi")
+		}
+		*bytes = size.Value()
+		return nil
 	}
-	o.cacheBytes = size.Value()
-	return nil
 }

@@ -21,6 +21,7 @@ func TestBadFlagsNameTheRemedy(t *testing.T) {
 		"--webhook-bind-address=9443":                 "HOST:PORT",
 		"--webhook-bind-address=:0":                   "HOST:PORT",
 		"--unmatched-images=block":                    "allow, warn or deny",
+		"--cert-dir=a --memory-limit=64Mi":            "a quarter of --memory-limit",
 		"--cache-size=32m":                            "such as 32Mi",
 		"--registry-mirror=docker.io":                 "REGISTRY=MIRROR",
 		"--registry-mirror=a=b --registry-mirror=a=c": "has a mirror already",

@@ -97,6 +97,9 @@ func run(stop context.Context, o *options, log logr.Logger) error {
 	server.Register("/mutate", closeWhenDraining(stop, handler.Mutate()))
 	server.Register("/validate", closeWhenDraining(stop, handler.Validate()))
 	registerGauges(metrics.Registry, set, handler.Gate.Verifier, certificates)
+	if o.memoryBytes > 0 {
+		go guardMemory(ctx, o.memoryBytes, handler.Gate.Verifier, log)
+	}
 
 	writeStatuses := func(ctx context.Context) { set.WriteStatuses(ctx, mgr.GetClient().Status()) }
 	if err := errors.Join(

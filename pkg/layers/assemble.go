@@ -193,13 +193,13 @@ func (e *entry) header() *tar.Header {
 // standIns returns, for each file that the top layer of a stack is to lose, the
 // entries that do what the file did besides existing: they create its unlisted
 // parents, and hide a directory or link that it replaced.
-func standIns(stack []*stacked, loses func(*entry) bool) (map[int32][]*entry, error) {
+func standIns(ctx context.Context, stack []*stacked, loses func(*entry) bool) (map[int32][]*entry, error) {
 	top := stack[len(stack)-1]
-	below, err := unpack(stack[:len(stack)-1])
+	below, err := unpack(ctx, stack[:len(stack)-1])
 	if err != nil {
 		return nil, err
 	}
-	with, err := unpack(stack)
+	with, err := unpack(ctx, stack)
 	if err != nil {
 		return nil, err
 	}

@@ -91,9 +91,9 @@ func (c *comparison) run(ctx context.Context) (*Diff, error) {
 	switch {
 	case c.sameLayers():
 	case c.resolvesFiles():
-		content, err = c.compareFiles()
+		content, err = c.compareFiles(ctx)
 	default:
-		content, err = c.compareLayers()
+		content, err = c.compareLayers(ctx)
 	}
 	if err == nil {
 		err = c.locate()

@@ -10,9 +10,9 @@ import (
 	"strings"
 
 	ocispec "github.com/opencontainers/image-spec/specs-go/v1"
-	"golang.org/x/sync/errgroup"
 
 	"github.com/mtss-oci/mtss-oci/internal/limits"
+	"github.com/mtss-oci/mtss-oci/internal/tasks"
 	"github.com/mtss-oci/mtss-oci/internal/wire"
 	"github.com/mtss-oci/mtss-oci/pkg/mtss"
 )
@@ -188,7 +188,7 @@ func (d *describer) describeFiles(ctx context.Context, image *Image, o *Original
 	if err != nil {
 		return err
 	}
-	files, err := unpack(stack)
+	files, err := unpack(ctx, stack)
 	if err != nil {
 		return err
 	}
@@ -226,8 +226,7 @@ func (d *describer) readStack(ctx context.Context, image *Image) ([]*stacked, er
 		return ReadLayer(ctx, d.source, blob)
 	}
 	var spent budget
-	group, ctx := errgroup.WithContext(ctx)
-	group.SetLimit(parallelLayers)
+	group, ctx := tasks.WithContext(ctx, parallelLayers)
 	for n, claimed := range image.layers {
 		group.Go(func() error {
 			layer, err := spent.read(ctx, read, n, claimed)

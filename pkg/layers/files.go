@@ -1,6 +1,8 @@
 package layers
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -10,12 +12,12 @@ import (
 
 // compareFiles runs the second level: it unpacks both stacks in the model, and
 // asks each signed layer's table about the files whose content may differ.
-func (c *comparison) compareFiles() ([]Change, error) {
-	before, after, err := c.unpackBoth()
+func (c *comparison) compareFiles(ctx context.Context) ([]Change, error) {
+	before, after, err := c.unpackBoth(ctx)
 	if err != nil {
 		return nil, err
 	}
-	walk := &treeDiff{folder: c.original.folder || c.image.looksLikeFolder()}
+	walk := &treeDiff{ctx: ctx, folder: c.original.folder || c.image.looksLikeFolder()}
 	if walk.compare("/", before.root, after.root); walk.err != nil {
 		return nil, walk.err
 	}
@@ -28,7 +30,7 @@ func (c *comparison) compareFiles() ([]Change, error) {
 	slices.SortFunc(walk.found, func(a, b difference) int { return strings.Compare(a.path, b.path) })
 	for _, d := range walk.found {
 		change, differs, err := tables.judge(d)
-		if err != nil {
+		if err := cmp.Or(err, ctx.Err()); err != nil {
 			return nil, err
 		}
 		if differs {
@@ -46,7 +48,7 @@ func (c *comparison) compareFiles() ([]Change, error) {
 }
 
 // unpackBoth refuses an image that is odd in any way in which the original was not.
-func (c *comparison) unpackBoth() (before, after *tree, err error) {
+func (c *comparison) unpackBoth(ctx context.Context) (before, after *tree, err error) {
 	var signed []*stacked
 	signedQuirks := map[quirk]bool{}
 	for _, use := range c.stack {
@@ -73,11 +75,11 @@ func (c *comparison) unpackBoth() (before, after *tree, err error) {
 			}
 		}
 	}
-	if before, err = unpack(signed[:shared]); err != nil {
+	if before, err = unpack(ctx, signed[:shared]); err != nil {
 		return nil, nil, err
 	}
 	after = before.fork(shared)
-	if err := before.push(signed[shared:]); err != nil {
+	if err := before.push(ctx, signed[shared:]); err != nil {
 		return nil, nil, err
 	}
 	after.admit = func(position int, s step) error {
@@ -86,7 +88,7 @@ func (c *comparison) unpackBoth() (before, after *tree, err error) {
 		}
 		return nil
 	}
-	if err := after.push(c.stack[shared:]); err != nil {
+	if err := after.push(ctx, c.stack[shared:]); err != nil {
 		return nil, nil, err
 	}
 	return before, after, checkDropped(before.trace[len(after.trace):], len(after.trace) > 0)

@@ -1,8 +1,10 @@
 package layers
 
+import "context"
+
 // compareLayers names whole layers, for a signature that has no listings. A
 // modified or removed layer has its signed number, an added one its new number.
-func (c *comparison) compareLayers() ([]Change, error) {
+func (c *comparison) compareLayers(ctx context.Context) ([]Change, error) {
 	signed, now := c.filled()
 	// common[i][j] is the length of the longest common subsequence of signed[i:] and now[j:].
 	common := make([][]int, len(signed)+1)
@@ -32,7 +34,7 @@ func (c *comparison) compareLayers() ([]Change, error) {
 			lose(signed[i], Remove)
 			i++
 		default:
-			if err := c.stack[now[j]].checkAlone(); err != nil {
+			if err := c.stack[now[j]].checkAlone(ctx); err != nil {
 				return nil, err
 			}
 			c.unsignedBlocks++
@@ -44,7 +46,7 @@ func (c *comparison) compareLayers() ([]Change, error) {
 }
 
 // checkAlone refuses the oddities that an unsigned layer shows without the layers below.
-func (s *stacked) checkAlone() error {
+func (s *stacked) checkAlone(ctx context.Context) error {
 	if s.signed != nil || s.Layer == nil {
 		return nil
 	}
@@ -53,5 +55,5 @@ func (s *stacked) checkAlone() error {
 	}
 	alone := newTree()
 	alone.admit = func(_ int, odd step) error { return odd.refusal(s.position) }
-	return alone.push([]*stacked{s})
+	return alone.push(ctx, []*stacked{s})
 }

@@ -24,7 +24,7 @@ func FuzzListing(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if _, err := unpack([]*stacked{{Layer: layer}, {Layer: layer, position: 1}}); err != nil {
+		if _, err := unpack(t.Context(), []*stacked{{Layer: layer}, {Layer: layer, position: 1}}); err != nil {
 			t.Fatal(err)
 		}
 		if again, err := newListing(layer, nil).layer(); err != nil || !slices.Equal(again.entries, layer.entries) {

@@ -212,7 +212,7 @@ func (r *restoration) writeLayer(ctx context.Context, n int, blocks []mtss.Block
 			sums[block.Name] = block.Sum
 		}
 	}
-	instead, err := standIns(r.signed[:n+1], func(e *entry) bool {
+	instead, err := standIns(ctx, r.signed[:n+1], func(e *entry) bool {
 		_, known := sums[e.path]
 		return e.kind == kindRegular && (!e.is(covered) || !known)
 	})

@@ -1,6 +1,8 @@
 package layers
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"path"
 	"strings"
@@ -75,20 +77,20 @@ var unlisted = &entry{attributes: plainDirectory}
 
 func newTree() *tree { return &tree{root: &node{entry: unlisted}, past: newHistory()} }
 
-func unpack(stack []*stacked) (*tree, error) {
+func unpack(ctx context.Context, stack []*stacked) (*tree, error) {
 	t := newTree()
-	return t, t.push(stack)
+	return t, t.push(ctx, stack)
 }
 
 // push applies more layers.
-func (t *tree) push(stack []*stacked) error {
+func (t *tree) push(ctx context.Context, stack []*stacked) error {
 	for _, t.layer = range stack {
 		if len(t.layer.entries) == 0 {
 			continue
 		}
 		t.stack, t.whitedOut, t.last = detail(string(t.stack[:]), t.layer.diffID.String()), map[slot]bool{}, slot{}
 		for i := range t.layer.entries {
-			if err := t.apply(&t.layer.entries[i]); err != nil {
+			if err := cmp.Or(ctx.Err(), t.apply(&t.layer.entries[i])); err != nil {
 				return err
 			}
 		}

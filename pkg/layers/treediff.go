@@ -1,6 +1,8 @@
 package layers
 
 import (
+	"cmp"
+	"context"
 	"slices"
 	"strings"
 
@@ -9,6 +11,7 @@ import (
 
 // A treeDiff finds the paths at which two trees differ, or may.
 type treeDiff struct {
+	ctx   context.Context
 	found []difference
 	stubs []string
 	text  int64
@@ -68,6 +71,7 @@ func (w *treeDiff) add(at string, before, after *node) {
 	if err := limits.ListingBytes.Check(w.text); err != nil {
 		w.err = unsupported("the changes are %w", err)
 	}
+	w.err = cmp.Or(w.err, w.ctx.Err())
 	w.found = append(w.found, difference{at, before, after, compareContent(before, after)})
 }
 

@@ -97,7 +97,7 @@ func (w *removal) readLayer(ctx context.Context, blob ocispec.Descriptor) (layer
 
 // rewriteLayer copies the top layer of a stack, header for header, but for the removed files.
 func (w *removal) rewriteLayer(ctx context.Context, stack []*stacked, blob ocispec.Descriptor) (imageLayer, error) {
-	instead, err := standIns(stack, func(e *entry) bool { return e.isRemoved(w.remove) })
+	instead, err := standIns(ctx, stack, func(e *entry) bool { return e.isRemoved(w.remove) })
 	if err != nil {
 		return imageLayer{}, err
 	}

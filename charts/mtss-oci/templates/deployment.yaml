@@ -52,6 +52,7 @@ spec:
             {{- end }}
             - --unmatched-images={{ .Values.unmatchedImages }}
             - --cache-size={{ .Values.cacheSize }}
+            - --memory-limit=$(MEMORY_LIMIT)
             - --shutdown-delay={{ .Values.shutdownDelaySeconds }}s
             - --log-level={{ .Values.logLevel }}
             {{- range $registries.pullSecrets }}
@@ -73,7 +74,7 @@ spec:
             - {{ printf "--plain-http=%s" . | quote }}
             {{- end }}
           env:
-            - name: GOMEMLIMIT
+            - name: MEMORY_LIMIT
               valueFrom:
                 resourceFieldRef: {resource: limits.memory, divisor: "1"}
             # Keeps the Azure SDK from looking for the az program.

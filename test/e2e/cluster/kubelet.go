@@ -46,14 +46,14 @@ func (c *Cluster) StartReplica(ctx context.Context, launch Launch) (*Replica, er
 	if err := c.writeKubeconfig(ctx, kubeconfig, pod.ServiceAccountName); err != nil {
 		return nil, err
 	}
-	var moves []string
+	var replacements []string
 	for _, mount := range container.VolumeMounts {
 		dir := filepath.Join(r.Dir, mount.Name)
 		volume := slices.IndexFunc(pod.Volumes, func(v corev1.Volume) bool { return v.Name == mount.Name })
 		if err := c.writeVolume(ctx, dir, pod.Volumes[volume]); err != nil {
 			return nil, err
 		}
-		moves = append(moves, mount.MountPath, dir)
+		replacements = append(replacements, mount.MountPath, dir)
 	}
 
 	program := []string{launch.Binary}
@@ -61,16 +61,17 @@ func (c *Cluster) StartReplica(ctx context.Context, launch Launch) (*Replica, er
 		program = launch.Runtime(container.Image, r.Dir)
 	}
 	command := exec.Command(program[0], program[1:]...)
-	for _, argument := range container.Args {
-		command.Args = append(command.Args, strings.NewReplacer(moves...).Replace(argument))
-	}
-	command.Args = append(command.Args, "--kubeconfig="+kubeconfig)
 	for _, variable := range container.Env {
 		if variable.ValueFrom != nil { // the chart's only reference is to the memory limit
 			variable.Value = strconv.FormatInt(container.Resources.Limits.Memory().Value(), 10)
 		}
 		command.Env = append(command.Env, variable.Name+"="+strings.ReplaceAll(variable.Value, "$(KUBERNETES_SERVICE_HOST)", "127.0.0.1"))
+		replacements = append(replacements, "$("+variable.Name+")", variable.Value)
 	}
+	for _, argument := range container.Args {
+		command.Args = append(command.Args, strings.NewReplacer(replacements...).Replace(argument))
+	}
+	command.Args = append(command.Args, "--kubeconfig="+kubeconfig)
 	command.Env = append(command.Env, launch.Env...)
 	if err := r.start(ctx, command); err != nil {
 		return nil, err
