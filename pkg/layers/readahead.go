@@ -7,25 +7,31 @@ import (
 	"github.com/mtss-oci/mtss-oci/internal/tasks"
 )
 
-const chunkSize = 256 << 10
+const (
+	chunkSize   = 256 << 10
+	chunksAhead = 4
+)
 
-var chunks = sync.Pool{New: func() any { return new([chunkSize]byte) }}
+// A ring has the chunks that wait, the one being filled and the one being read.
+type ring [chunksAhead + 2][chunkSize]byte
+
+var rings = sync.Pool{New: func() any { return new(ring) }}
 
 // A readAhead reads its source on another goroutine, so that inflating overlaps hashing.
 type readAhead struct {
+	chunks  *ring
 	filled  chan []byte
 	stop    chan struct{}
 	reading *tasks.Group
-	current []byte
-	offset  int
+	unread  []byte
 }
 
 func newReadAhead(source io.Reader) *readAhead {
-	r := &readAhead{filled: make(chan []byte, 4), stop: make(chan struct{}), reading: tasks.New(1)}
+	r := &readAhead{chunks: rings.Get().(*ring), filled: make(chan []byte, chunksAhead), stop: make(chan struct{}), reading: tasks.New(1)}
 	r.reading.Go(func() (err error) {
 		defer close(r.filled)
-		for err == nil {
-			chunk, size := chunks.Get().(*[chunkSize]byte), 0
+		for turn := 0; err == nil; turn++ {
+			chunk, size := &r.chunks[turn%len(r.chunks)], 0
 			for size < chunkSize && err == nil {
 				var n int
 				n, err = source.Read(chunk[size:])
@@ -43,30 +49,20 @@ func newReadAhead(source io.Reader) *readAhead {
 }
 
 func (r *readAhead) Read(p []byte) (int, error) {
-	for r.offset == len(r.current) {
-		r.release()
+	for len(r.unread) == 0 {
 		var open bool
-		if r.current, open = <-r.filled; !open {
+		if r.unread, open = <-r.filled; !open {
 			return 0, r.reading.Wait()
 		}
 	}
-	n := copy(p, r.current[r.offset:])
-	r.offset += n
+	n := copy(p, r.unread)
+	r.unread = r.unread[n:]
 	return n, nil
-}
-
-func (r *readAhead) release() {
-	if r.current != nil {
-		chunks.Put((*[chunkSize]byte)(r.current[:chunkSize]))
-	}
-	r.current, r.offset = nil, 0
 }
 
 // close returns once the source is no longer in use.
 func (r *readAhead) close() {
 	close(r.stop)
-	r.release()
-	for r.current = range r.filled {
-		r.release()
-	}
+	_ = r.reading.Wait() // Read has reported any error that matters.
+	rings.Put(r.chunks)
 }
