@@ -253,6 +253,46 @@ func TestOddOriginalSignsAndVerifies(t *testing.T) {
 	s.expect(t, s.putImage(Image(Layer(File("d", "evil"), File("d", "2")))), "refused: duplicate path")
 }
 
+// Each derived image keeps the odd entry, and changes what it acts on where layers are unpacked onto one tree.
+func TestOddEntryMustFindWhatItFoundWhenSigned(t *testing.T) {
+	type stack [][]Entry
+	link, below := []Entry{Dir("b"), Symlink("c", "b")}, []Entry{File("c/d/x", "")}
+	for name, c := range map[string]struct{ signed, derived stack }{
+		"an opaque root removes a file that its layer no longer repeats": {
+			stack{{File("c", "1")}, {File("c", "1"), Opaque("")}},
+			stack{{File("c", "1")}, {Opaque("")}},
+		},
+		"a late marker removes a directory that is no longer listed": {
+			stack{{Dir("b")}, {File("b/d/x", ""), Dir("b/d"), Opaque("b")}},
+			stack{{Dir("b")}, {File("b/d/x", ""), Opaque("b")}},
+		},
+		"a late marker removes an entry that moved to the layer below": {
+			stack{link, {File("c/d/x", ""), File("b/d/y", ""), Dir("b/d"), Opaque("")}},
+			stack{link, {File("c/d/x", ""), File("b/d/y", "")}, {Dir("b/d"), Opaque("")}},
+		},
+		"a write through a symlink brings back a dropped directory": {
+			stack{link, {Dir("b"), Dir("b/d").WithMode(0o700)}, below},
+			stack{link, below},
+		},
+		"a write through a symlink inherits a group that is later reset": {
+			stack{link, below, {Dir("b")}},
+			stack{link, {Dir("b").WithMode(0o2755).WithOwner(0, 5)}, below, {Dir("b")}},
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			image := func(from stack) v1.Image {
+				image := Image()
+				for _, entries := range from {
+					image = Append(image, Layer(entries...))
+				}
+				return image
+			}
+			s := sign(t, image(c.signed), usual)
+			s.expect(t, s.putImage(image(c.derived)), "refused: runtimes unpack that in different ways")
+		})
+	}
+}
+
 // Up to d changes in a rebuilt layer are located exactly; past d none is missed.
 func TestRebuiltLayerAgainstItsFamily(t *testing.T) {
 	const files, d = 1500, 3

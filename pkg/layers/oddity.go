@@ -85,5 +85,9 @@ func detail(parts ...string) [32]byte {
 
 // describe spells out everything that is known of an entry.
 func (e *entry) describe() string {
-	return fmt.Sprintf("%d %o %d %d %x %x %x", e.kind, e.mode, e.uid, e.gid, e.link, string(e.xattrs), e.sum)
+	return fmt.Sprintf("%s %x", e.attributes.describe(), e.sum)
+}
+
+func (a attributes) describe() string {
+	return fmt.Sprintf("%d %o %d %d %x %x", a.kind, a.mode, a.uid, a.gid, a.link, string(a.xattrs))
 }

@@ -2,6 +2,11 @@ package layers
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"hash"
+	"io"
+	"maps"
 	"path"
 	"slices"
 	"strconv"
@@ -37,10 +42,14 @@ func (t *tree) record(e *entry, f finding) error {
 	}
 	slices.Sort(places)
 	places = slices.Compact(places)
+	ground := sha256.New()
 	for _, place := range places {
+		t.survey(ground, place)
 		t.murky.mark(t.firstMissing(place))
 	}
-	content := e.describe()
+	content := e.describe() + string(ground.Sum(nil))
+	// Runtimes treat a layer's own entries differently from those below.
+	content += strconv.FormatBool(len(t.trace) > 0 && t.trace[len(t.trace)-1].layer == t.layer)
 	if e.kind == kindRegular && !e.is(hashed) {
 		content += t.layer.diffID.String() + strconv.Itoa(int(e.index))
 	}
@@ -56,6 +65,34 @@ func (t *tree) record(e *entry, f finding) error {
 	}
 	t.trace = append(t.trace, s)
 	return nil
+}
+
+// survey writes out what a step finds at a place, on which its effect depends.
+// It leaves out murky parts, which earlier steps account for, so a node is written once.
+func (t *tree) survey(into hash.Hash, place string) {
+	at := t.firstMissing(place)
+	murky := t.murky.find(at)
+	if n := t.find(at); n != nil {
+		t.surveyNode(into, n, murky)
+	} else if parent := t.find(path.Dir(at)).outcomes()[merged]; at != place && !murky.isMarked() {
+		_, _ = fmt.Fprintf(into, "%q", at)
+		if parent.mode&setgid != 0 { // the directory that a runtime creates inherits the group
+			_, _ = fmt.Fprintf(into, "%d;", parent.gid)
+		}
+	}
+}
+
+func (t *tree) surveyNode(into hash.Hash, n *node, murky *murk) {
+	if murky.isMarked() {
+		return
+	}
+	listed := n.from == t.layer && n.entry != unlisted
+	_, _ = fmt.Fprintf(into, "%s %t %t(", n.attributes.describe(), listed, n.touched == t.layer)
+	for _, name := range slices.Sorted(maps.Keys(n.children)) {
+		_, _ = fmt.Fprintf(into, "%q", name)
+		t.surveyNode(into, n.children[name], murky.child(name))
+	}
+	_, _ = io.WriteString(into, ")")
 }
 
 // firstMissing shortens a path to the first parent that a runtime would have to create.
@@ -119,18 +156,30 @@ func (m *murk) mark(at string) {
 	m.marked = true
 }
 
+// find returns the part of the set at a path: a marked part if the path is murky, and nil if nothing below it is.
+func (m *murk) find(at string) *murk {
+	for name := range strings.SplitSeq(at, "/") {
+		if name != "" && !m.isMarked() {
+			m = m.child(name)
+		}
+	}
+	return m
+}
+
+func (m *murk) isMarked() bool { return m != nil && m.marked }
+
+func (m *murk) child(name string) *murk {
+	if m == nil {
+		return nil
+	}
+	return m.children[name]
+}
+
 // touchedBy reports whether an entry writes at or below a murky path, or removes one.
 func (m *murk) touchedBy(e *entry) bool {
 	if m.children == nil {
 		return m.marked
 	}
-	for name := range strings.SplitSeq(e.path, "/") {
-		if m == nil || m.marked {
-			break
-		}
-		if name != "" {
-			m = m.children[name]
-		}
-	}
+	m = m.find(e.path)
 	return m != nil && (m.marked || m.children != nil && e.kind != kindDirectory)
 }

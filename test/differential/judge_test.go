@@ -127,7 +127,7 @@ func (t *trial) checkExact(before, after view, sawOverlay bool) {
 		}
 		why := noGap
 		switch {
-		case at == "/" && lastRoot(t.original) != lastRoot(t.derived):
+		case at == "/" && rootOf(t.original) != rootOf(t.derived):
 			why = rootEntry
 		case change.Operation != layers.Modify:
 		case before[at].isDirectory():
@@ -143,19 +143,22 @@ func (t *trial) checkExact(before, after view, sawOverlay bool) {
 	}
 }
 
-// lastRoot returns the last entry for the root, with the extended attributes of all.
-func lastRoot(i *image) state {
-	last := plainDirectory
+// A root is the last entry for "/", and the extended attributes of all, which some runtimes gather.
+type root struct {
+	last     state
+	gathered string
+}
+
+func rootOf(i *image) root {
+	r := root{last: plainDirectory}
 	for _, l := range i.stack {
 		for _, m := range l.members {
 			if m.path() == "/" {
-				gathered := last.xattrs + m.xattrs
-				last = m.state
-				last.xattrs = gathered
+				r = root{m.state, r.gathered + m.xattrs}
 			}
 		}
 	}
-	return last
+	return r
 }
 
 func (t *trial) excuseDirectory(at string, sawOverlay bool) gap {
