@@ -270,6 +270,14 @@ func TestOddEntryMustFindWhatItFoundWhenSigned(t *testing.T) {
 			stack{link, {File("c/d/x", ""), File("b/d/y", ""), Dir("b/d"), Opaque("")}},
 			stack{link, {File("c/d/x", ""), File("b/d/y", "")}, {Dir("b/d"), Opaque("")}},
 		},
+		"a late marker's layer becomes the first": {
+			stack{{}, {File("b/d/x", ""), Dir("b"), Opaque("b")}, {Dir("e")}},
+			stack{{File("b/d/x", ""), Dir("b"), Opaque("b")}, {Dir("e")}},
+		},
+		"a layer that is guessed at stops being the first": {
+			stack{{File("b", ""), Dir("b")}},
+			stack{{}, {File("b", ""), Dir("b")}},
+		},
 		"a write through a symlink brings back a dropped directory": {
 			stack{link, {Dir("b"), Dir("b/d").WithMode(0o700)}, below},
 			stack{link, below},
@@ -351,6 +359,7 @@ func TestWithoutFilesChangesNameLayers(t *testing.T) {
 	for want, stack := range map[string][]v1.Layer{
 		"":                  {a, Layer(), b, c},
 		"+layer:3":          {a, b, c, other},
+		"+layer:0":          {Layer(), a, b, c},
 		"+layer:1":          {a, other, b, c},
 		"~layer:1":          {a, other, c},
 		"-layer:0":          {b, c},

@@ -125,7 +125,7 @@ func isEmptyArchive(diffID digest.Digest) bool {
 }
 
 // filled returns the positions, in the signed stack and in the image's, of the
-// layers that are not known to be empty.
+// layers that are not known to be empty, and of the first.
 func (c *comparison) filled() (signed, now []int) {
 	for n, layer := range c.signed {
 		if !isEmptyArchive(layer.DiffID) {
@@ -138,7 +138,15 @@ func (c *comparison) filled() (signed, now []int) {
 			now = append(now, n)
 		}
 	}
-	return signed, now
+	return withFirst(signed), withFirst(now)
+}
+
+// withFirst keeps an empty first layer, since containerd unpacks the first in another way than the rest.
+func withFirst(positions []int) []int {
+	if len(positions) == 0 || positions[0] == 0 {
+		return positions
+	}
+	return slices.Insert(positions, 0, 0)
 }
 
 func (c *comparison) sameLayer(signed, now int) bool {

@@ -48,8 +48,9 @@ func (t *tree) record(e *entry, f finding) error {
 		t.murky.mark(t.firstMissing(place))
 	}
 	content := e.describe() + string(ground.Sum(nil))
-	// Runtimes treat a layer's own entries differently from those below.
-	content += strconv.FormatBool(len(t.trace) > 0 && t.trace[len(t.trace)-1].layer == t.layer)
+	// Runtimes treat a layer's own entries apart, and unpack the first layer without an overlay mount.
+	sameLayer := len(t.trace) > 0 && t.trace[len(t.trace)-1].layer == t.layer
+	content += fmt.Sprint(sameLayer, t.layer.position == 0)
 	if e.kind == kindRegular && !e.is(hashed) {
 		content += t.layer.diffID.String() + strconv.Itoa(int(e.index))
 	}

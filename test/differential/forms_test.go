@@ -176,7 +176,9 @@ func (s *sketch) apply(m member) {
 	name, isWhiteout := strings.CutPrefix(base, whiteoutPrefix)
 	switch {
 	case base == opaqueMarker:
-		s.removeBelow(directory)
+		maps.DeleteFunc(s.files, func(at string, f *sketched) bool {
+			return strings.HasPrefix(at, directory) && f.touched != s.layer
+		})
 	case isWhiteout:
 		s.whitedOut[directory+name] = true
 		s.removeBelow(directory + name + "/")

@@ -113,7 +113,7 @@ func (t *trial) excuseSilence(at string, old, now state) gap {
 	switch signed := t.original.files[at]; {
 	case old.kind == 0 && noted && empty && !now.privileged() && now.mode&0o022 == 0 && now.uid == 0 && now.xattrs == "":
 		return mountStub
-	case old.isDirectory() && signed != nil && now == *signed.listed:
+	case old.isDirectory() && signed != nil && now == signed.listed.onDisk():
 		return asListed // or squashing would be a change wherever a runtime had departed from the list
 	}
 	return noGap

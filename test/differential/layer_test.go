@@ -36,6 +36,18 @@ func (s state) privileged() bool {
 		s.kind == tar.TypeChar || s.kind == tar.TypeBlock || s.kind == tar.TypeFifo
 }
 
+// onDisk leaves out the trusted.* attributes, which containerd does not set.
+func (s state) onDisk() state {
+	listed := s.xattrs
+	s.xattrs = ""
+	for line := range strings.Lines(listed) {
+		if !strings.HasPrefix(line, "trusted.") {
+			s.xattrs += line
+		}
+	}
+	return s
+}
+
 func (s state) String() string {
 	if s.kind == 0 {
 		return "nothing"
