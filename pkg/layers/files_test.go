@@ -270,6 +270,10 @@ func TestOddEntryMustFindWhatItFoundWhenSigned(t *testing.T) {
 			stack{link, {File("c/d/x", ""), File("b/d/y", ""), Dir("b/d"), Opaque("")}},
 			stack{link, {File("c/d/x", ""), File("b/d/y", "")}, {Dir("b/d"), Opaque("")}},
 		},
+		"a late marker is no longer a repeat, which containerd skips": {
+			stack{{Dir("e")}, {Opaque("b"), File("b/d/x", ""), Opaque("b")}},
+			stack{{Dir("e")}, {File("b/d/x", ""), Opaque("b")}},
+		},
 		"a late marker's layer becomes the first": {
 			stack{{}, {File("b/d/x", ""), Dir("b"), Opaque("b")}, {Dir("e")}},
 			stack{{File("b/d/x", ""), Dir("b"), Opaque("b")}, {Dir("e")}},
@@ -277,6 +281,10 @@ func TestOddEntryMustFindWhatItFoundWhenSigned(t *testing.T) {
 		"a layer that is guessed at stops being the first": {
 			stack{{File("b", ""), Dir("b")}},
 			stack{{}, {File("b", ""), Dir("b")}},
+		},
+		"a write through a symlink keeps the link, which has another owner": {
+			stack{link, below},
+			stack{{Dir("b"), Symlink("c", "b").WithOwner(7, 7)}, below},
 		},
 		"a write through a symlink brings back a dropped directory": {
 			stack{link, {Dir("b"), Dir("b/d").WithMode(0o700)}, below},

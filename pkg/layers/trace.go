@@ -19,6 +19,8 @@ type finding struct {
 	// places are the paths, besides the entry's own, that the oddity affects.
 	places  []string
 	context string
+	// hidden is the symlink or file that the entry lies below, which some runtimes keep.
+	hidden attributes
 	// guessed: what the model makes of the entry is not even what overlay runtimes do.
 	guessed bool
 }
@@ -47,7 +49,7 @@ func (t *tree) record(e *entry, f finding) error {
 		t.survey(ground, place)
 		t.murky.mark(t.firstMissing(place))
 	}
-	content := e.describe() + string(ground.Sum(nil))
+	content := e.describe() + f.hidden.describe() + string(ground.Sum(nil))
 	// Runtimes treat a layer's own entries apart, and unpack the first layer without an overlay mount.
 	sameLayer := len(t.trace) > 0 && t.trace[len(t.trace)-1].layer == t.layer
 	content += fmt.Sprint(sameLayer, t.layer.position == 0)
@@ -87,8 +89,7 @@ func (t *tree) surveyNode(into hash.Hash, n *node, murky *murk) {
 	if murky.isMarked() {
 		return
 	}
-	listed := n.from == t.layer && n.entry != unlisted
-	_, _ = fmt.Fprintf(into, "%s %t %t(", n.attributes.describe(), listed, n.touched == t.layer)
+	_, _ = fmt.Fprintf(into, "%s %t %t(", n.attributes.describe(), t.lists(n), n.touched == t.layer)
 	for _, name := range slices.Sorted(maps.Keys(n.children)) {
 		_, _ = fmt.Fprintf(into, "%q", name)
 		t.surveyNode(into, n.children[name], murky.child(name))

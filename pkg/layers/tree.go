@@ -159,7 +159,7 @@ func (t *tree) createParent(at slot, old *node, f *finding) *node {
 	t.imply(created, at.directory, hidden)
 	if old != nil {
 		f.note(oddBelowNonDirectory)
-		f.places = append(f.places, at.path)
+		f.places, f.hidden = append(f.places, at.path), old.attributes
 		if old.kind == kindSymlink {
 			created.through = old.link
 		}
@@ -229,12 +229,20 @@ func (t *tree) hideChildren(directory *node, at string, f *finding) {
 			// The first layer has no overlay mount, and there containerd may remove its own entries.
 			f.guessed = f.guessed || t.layer.position == 0
 			f.places = append(f.places, path.Join(at, name))
-			t.hideChildren(child, path.Join(at, name), &finding{})
+			var below finding
+			t.hideChildren(child, path.Join(at, name), &below)
+			// Whether containerd removes an unlisted directory depends on the layer's other markers.
+			if !t.lists(child) || below.context != "" {
+				f.context = t.layer.diffID.String()
+			}
 			continue
 		}
 		delete(directory.children, name)
 	}
 }
+
+// lists reports whether the layer has an entry for a node.
+func (t *tree) lists(n *node) bool { return n.from == t.layer && n.entry != unlisted }
 
 // resolveLink returns the file that a hard link to a lower layer gives, if any, and its target.
 func (t *tree) resolveLink(link *entry, f *finding) (*entry, *node) {

@@ -175,6 +175,7 @@ func (s *sketch) apply(m member) {
 	directory, base := path.Split(at)
 	name, isWhiteout := strings.CutPrefix(base, whiteoutPrefix)
 	switch {
+	case base == opaqueMarker && directory == "/": // overlay ignores it
 	case base == opaqueMarker:
 		maps.DeleteFunc(s.files, func(at string, f *sketched) bool {
 			return strings.HasPrefix(at, directory) && f.touched != s.layer
